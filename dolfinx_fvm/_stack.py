@@ -1,5 +1,6 @@
 """The check for a usable DOLFINx, which pip cannot make for us."""
 
+import os
 from importlib import import_module
 from types import ModuleType
 
@@ -20,6 +21,8 @@ def require_stack() -> None:
     Raises:
         ImportError: If a part is missing or of the wrong kind. It says how to get the right one.
     """
+    # With threads, PT-Scotch now and then deadlocks when DOLFINx partitions a new mesh.
+    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
     _load("mpi4py.MPI")  # first, because it loads the MPI library that DOLFINx links to
     dolfinx = _load("dolfinx")
     version = getattr(dolfinx, "__version__", "of unknown version")

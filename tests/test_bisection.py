@@ -114,7 +114,7 @@ def test_meshes_do_not_depend_on_the_partition(comm, name):
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_other_numbers_of_ranks(launch, ranks):
     chosen = "depend_on_the_partition or dolfinx_can_use"
-    run = launch(ranks, "-m", "mpi4py", "-m", "pytest", __file__, "-k", chosen)
+    run = launch(ranks, "-m", "mpi4py", "-m", "pytest", __file__, "-k", chosen, "--timeout=120")
     assert run.returncode == 0, run.stdout + run.stderr
 
 

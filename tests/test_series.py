@@ -33,6 +33,7 @@ def read(path):
         fields["u"] = to_numpy(data.GetPointData().GetArray("u"))[cells]
         real = fields["vtkGhostType"] == 0
         steps[float(entry.get("timestep"))] = {name: f[real] for name, f in fields.items()}
+    MPI.COMM_WORLD.barrier()  # Or rank 0 could go on to replace the files.
     return steps
 
 

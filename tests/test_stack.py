@@ -46,6 +46,13 @@ def test_every_patch_release_is_accepted(stand_in, version):
     _stack.require_stack()
 
 
+@pytest.mark.parametrize(("before", "after"), [({}, "1"), ({"SCOTCH_PTHREAD_NUMBER": "4"}, "4")])
+def test_scotch_gets_one_thread_unless_the_user_says_otherwise(monkeypatch, before, after):
+    monkeypatch.setattr(_stack, "os", SimpleNamespace(environ=dict(before)))
+    _stack.require_stack()
+    assert _stack.os.environ == {"SCOTCH_PTHREAD_NUMBER": after}
+
+
 def test_mpi_is_imported_first(stand_in):
     imported = stand_in({})
     _stack.require_stack()
