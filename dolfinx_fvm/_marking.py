@@ -1,5 +1,6 @@
 """Dörfler marking on distributed arrays."""
 
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -133,12 +134,13 @@ def _bulk(
     if theta == 1:
         return given | (values > 0)
     # Scaling by a power of two is exact, and keeps the sums within the range of floats.
-    values = np.ldexp(values, -np.frexp(reduce(comm, values.max(initial=0), MPI.MAX))[1])
+    exponent = math.frexp(reduce(comm, values.max(initial=0), MPI.MAX))[1]
+    values = values * 2.0 ** -max(exponent, -1000)
     total, held = reduce(comm, [values.sum(), dot(values, given)])
     missing = (theta - min(max(_SLACK, tie / 10), theta / 2)) * total - held
     if missing <= 0:
         return given
-    free = np.where(given | (values == 0), 0.0, values)
+    free = np.where(given, 0.0, abs(values))  # The bits of -0.0 would not sort.
     threshold = _select(comm, free.view(np.int64), free, missing).view(np.float64)
 
     above = free > threshold * (1 + tie)

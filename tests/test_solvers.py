@@ -1,4 +1,5 @@
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import pytest
 
@@ -83,3 +84,14 @@ def test_options_hold_on_every_level(comm, options):
         PROBLEM, helpers.grid(comm, 2, 50), max_levels=4, petsc_options=options
     ):
         assert level.solution.imbalance() < 1e-7
+
+
+def test_the_coarsest_grid_is_factorised_once(comm):
+    PETSc.Log.begin()
+    factorisations = PETSc.Log.Event("MatLUFactorNum")
+    counts = [
+        factorisations.getPerfInfo()["count"]
+        for _ in fvm.levels(PROBLEM, helpers.grid(comm, 2, 60), max_levels=4, verbose=False)
+    ]
+    assert counts == [counts[0]] * 4
+    assert counts[0] > 0

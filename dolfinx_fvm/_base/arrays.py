@@ -1,5 +1,6 @@
 """Index arithmetic on NumPy arrays."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -44,9 +45,10 @@ def join(left: Array, right: Array) -> tuple[Array, Array]:
 
 def groups(codes: Array) -> list[tuple[int, Array]]:
     """Return each distinct integer of a 1D array with the positions that hold it."""
-    order = np.argsort(codes, kind="stable")
-    starts = np.flatnonzero(np.diff(codes[order])) + 1
-    return [(int(codes[at[0]]), at) for at in np.split(order, starts) if at.size]
+    order = codes.argsort(kind="stable")
+    codes = codes[order]
+    bounds = [0, *((codes[1:] != codes[:-1]).nonzero()[0] + 1).tolist(), codes.size]
+    return [(int(codes[a]), order[a:b]) for a, b in itertools.pairwise(bounds) if a < b]
 
 
 def stack(parts: Sequence[Array]) -> Array:

@@ -35,13 +35,30 @@ class Halo:
         """Number of owned and ghost entries."""
         return self.owned + self.ghosts.size
 
-    def global_indices(self) -> Array:
-        """Return the global index of each owned and ghost entry."""
-        return np.concatenate([np.arange(self.start, self.start + self.owned), self.ghosts])
+    @property
+    def owned_range(self) -> range:
+        """The global indices of the owned entries."""
+        return range(self.start, self.start + self.owned)
 
-    def ranks(self) -> Array:
-        """Return the owner of each owned and ghost entry."""
-        return np.concatenate([np.full(self.owned, self.comm.rank, np.int32), self.owners])
+    def global_indices(self, entries: Array | None = None) -> Array:
+        """Return the global indices of some local entries; by default of all, ghosts too."""
+        if entries is None:
+            result = np.arange(self.start, self.start + self.size)
+            result[self.owned :] = self.ghosts
+            return result
+        return self._with_ghosts(entries + np.int64(self.start), entries, self.ghosts)
+
+    def ranks(self, entries: Array | None = None) -> Array:
+        """Like `global_indices`, for the owners."""
+        if entries is None:
+            return np.concatenate([np.full(self.owned, self.comm.rank, np.int32), self.owners])
+        here = np.full(entries.shape, self.comm.rank, np.int32)
+        return self._with_ghosts(here, entries, self.owners)
+
+    def _with_ghosts(self, result: Array, entries: Array, of_ghosts: Array) -> Array:
+        is_ghost = entries >= self.owned
+        result[is_ghost] = of_ghosts[entries[is_ghost] - self.owned]
+        return result
 
     def to_owners(self, entries: Array, *columns: Array) -> tuple[Array, ...]:
         """Send rows about the given local entries to their owners. Collective.
@@ -49,7 +66,7 @@ class Halo:
         Returns:
             The local entry that each row received is about, then the columns.
         """
-        ranks, indices = self.ranks()[entries], self.global_indices()[entries]
+        ranks, indices = self.ranks(entries), self.global_indices(entries)
         _, indices, *received = exchange(self.comm, ranks, indices, *columns)
         return (indices - self.start, *received)
 

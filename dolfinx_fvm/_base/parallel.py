@@ -1,8 +1,9 @@
 """Sparse messages between ranks, and errors that reach every rank."""
 
 import contextlib
+import math
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI
 
@@ -39,32 +40,44 @@ def exchange(comm: MPI.Intracomm, ranks: Array, *columns: Array) -> tuple[Array,
         The sender of each row received, then the columns. Rows are ordered by sender, and keep
         the order in which they were sent.
     """
-    record = np.dtype([(f"f{i}", c.dtype, c.shape[1:]) for i, c in enumerate(columns)])
-    outgoing = {}
-    for rank, rows in groups(ranks):
-        outgoing[rank] = np.empty(rows.size, record)
-        for i, column in enumerate(columns):
-            outgoing[rank][f"f{i}"] = column[rows]
-    incoming = {comm.rank: outgoing.pop(comm.rank, np.empty(0, record))}
+    outgoing = {rank: [c.take(rows, axis=0) for c in columns] for rank, rows in groups(ranks)}
+    incoming = {comm.rank: outgoing.pop(comm.rank, [c[:0] for c in columns])}
+    width = sum(c.itemsize * math.prod(c.shape[1:]) for c in columns)
 
     # A rank can be one exchange ahead of another, so successive exchanges differ in their tag.
     tag = _exchanges[id(comm)] = 1 - _exchanges.get(id(comm), 0)
-    row = MPI.BYTE.Create_contiguous(record.itemsize).Commit()
-    sends = [comm.Issend([m.view(np.uint8), row], rank, tag) for rank, m in outgoing.items()]
+    row = MPI.BYTE.Create_contiguous(width).Commit()  # A count of bytes could overflow.
+    sends = [comm.Issend([_pack(parts), row], rank, tag) for rank, parts in outgoing.items()]
     barrier, status = None, MPI.Status()
     while barrier is None or not barrier.Test():
         if comm.Iprobe(MPI.ANY_SOURCE, tag, status):
-            message = incoming[status.source] = np.empty(status.Get_count(row), record)
-            comm.Recv([message.view(np.uint8), row], status.source, tag)
+            message = np.empty((status.Get_count(row), width), np.uint8)
+            comm.Recv([message, row], status.source, tag)
+            incoming[status.source] = _unpack(message, columns)
         if barrier is None and MPI.Request.Testall(sends):
             barrier = comm.Ibarrier()
     row.Free()
 
     senders = sorted(incoming)
     return (
-        np.repeat(np.array(senders, np.int32), [incoming[s].size for s in senders]),
-        *(stack([incoming[s][f"f{i}"] for s in senders]) for i in range(len(columns))),
+        np.array(senders, np.int32).repeat([len(incoming[s][0]) for s in senders]),
+        *map(stack, zip(*(incoming[s] for s in senders), strict=True)),
     )
+
+
+def _pack(columns: Sequence[Array]) -> Array:
+    """Return the bytes of one column after another."""
+    return np.concatenate([column.reshape(-1).view(np.uint8) for column in columns])
+
+
+def _unpack(message: Array, like: Sequence[Array]) -> list[Array]:
+    """Undo `_pack` for len(message) rows of such columns."""
+    columns, start = [], 0
+    for c in like:
+        column = np.ndarray((len(message), *c.shape[1:]), c.dtype, message, start)
+        columns.append(column if column.flags.aligned else column.copy())
+        start += column.nbytes
+    return columns
 
 
 def fetch(comm: MPI.Intracomm, ranks: Array, rows: Array, values: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import ffcx
 import ffcx.compiler
 
-LANES = 8  # As in loops.c.
+LANES = 8  # As in kernel.c.
 _LONGEST_UNROLLED = 9
 
 # glibc declares its vector functions only under this macro. GCC would fuse sin and cos into a call

@@ -22,7 +22,7 @@ from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._base.compiler import Loops, address, library
 from dolfinx_fvm._kernels import batch
 
-LOOPS = Loops(Path(__file__).with_name("loops.c"))
+LOOPS = Loops(Path(__file__).with_suffix(".c"))
 _CHUNK = 8192  # Entities whose results fit into the cache together.
 
 
@@ -44,7 +44,7 @@ class Field:
         return Field(self.values, cells[:, None] if self.rows is None else self.rows[cells])
 
     def as_struct(self) -> list[int]:
-        """Return the members of `Field` in loops.c."""
+        """Return the members of `Field` in kernel.c."""
         block = math.prod(self.values.shape[1:])
         if self.rows is None:
             return [address(self.values, np.float64), 0, 1, block]

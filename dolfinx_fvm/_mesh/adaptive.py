@@ -33,12 +33,12 @@ class Interpolation:
     Attributes:
         ancestors: (n, d + 1) global coarse vertices, for each owned fine vertex.
         weights: (n, d + 1) their weights; unused places have weight 0.
-        columns: The number of coarse vertices that this rank owns.
+        columns: The coarse vertices that this rank owns.
     """
 
     ancestors: Array
     weights: Array
-    columns: int
+    columns: range
 
 
 class AdaptiveMesh:
@@ -72,7 +72,7 @@ class AdaptiveMesh:
         )
         # What links this mesh to the one that `refine` was called on, if it was.
         self._steps: tuple[Interpolation, ...] = ()
-        self._parent_range = (0, 0)
+        self._parent_range = range(0)
         self._publish()
 
     @property
@@ -124,7 +124,7 @@ class AdaptiveMesh:
         """
         if not self._steps:
             return None
-        return self._inherit(np.arange(*self._parent_range))
+        return self._inherit(np.arange(self._parent_range.start, self._parent_range.stop))
 
     def refine(
         self, cells: npt.ArrayLike | None = None, bisections: int = 1, *, rebalance: bool = True
@@ -174,8 +174,7 @@ class AdaptiveMesh:
                 times = finer._line[-1].inherit(self._layout.comm, times)
             finer = finer._bisect((times - done).clip(0, stride), rebalance)
             steps += finer._steps
-        start = self._layout.cell_halo.start
-        finer._steps, finer._parent_range = tuple(steps), (start, start + self._layout.owned)
+        finer._steps, finer._parent_range = tuple(steps), self._layout.cell_halo.owned_range
         return finer
 
     def _bisect(self, times: Array, rebalance: bool) -> "AdaptiveMesh":
@@ -195,7 +194,7 @@ class AdaptiveMesh:
             project(layout, self._facet_groups, self._projections, is_new=weights[:, 0] < 1)
         origin = narrow(cells.parent_rank), cells.parent, narrow(cells.path), cells.g
         generation = Generation(_vertex_places(layout), *origin)
-        step = Interpolation(ancestors, weights, old.vertex_halo.owned)
+        step = Interpolation(ancestors, weights, old.vertex_halo.owned_range)
         return self._with(
             keep=False, _layout=layout, _line=(*self._line, generation), _steps=(step,)
         )

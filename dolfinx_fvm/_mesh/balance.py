@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, find
+from dolfinx_fvm._base.arrays import Array, find, groups
 from dolfinx_fvm._base.parallel import exchange, offset, reduce
 from dolfinx_fvm._mesh.patch import Children, Vertices
-from dolfinx_fvm._mesh.topology import used_vertices
+from dolfinx_fvm._mesh.topology import renumber, used_vertices
 
 #: Rebalance when the fullest rank holds more than this many times the mean.
 TOLERANCE = 1.04
@@ -47,13 +47,10 @@ def rebalance(
 
     # Each vertex goes once to each rank that needs it. One that goes to several ranks, or also
     # stays, lies on a new border.
-    trips, slots = np.unique(ranks[:, None] << 32 | leaving.simplices, return_inverse=True)
-    targets, sent = trips >> 32, trips & (2**32 - 1)
+    targets, sent = _address(leaving.simplices, ranks, len(vertices))
     holders = np.bincount(sent, minlength=len(vertices))
     holders[used_vertices(kept.simplices, len(vertices))] += 1
     vertices.border |= holders > 1
-    slots = slots.reshape(leaving.simplices.shape) - np.searchsorted(targets, ranks)[:, None]
-    leaving.simplices = slots.astype(np.int32)
 
     vertex_source, *columns = exchange(comm, targets, *vertices[sent].columns())
     vertices, index = _merge(vertices, Vertices(*columns))
@@ -62,6 +59,21 @@ def rebalance(
     arrived.simplices = index[arrived.simplices + np.searchsorted(vertex_source, source)[:, None]]
     below = int(np.searchsorted(source, comm.rank))
     return Children.stack(arrived[:below], kept, arrived[below:]), vertices
+
+
+def _address(simplices: Array, ranks: Array, count: int) -> tuple[Array, Array]:
+    """Return the ranks (m,) and vertices (m,) that cells need, whose sorted `ranks` are given.
+
+    The cells are renumbered in place, by their vertices' positions among those of their rank.
+    """
+    index, trips = np.empty(count, np.int32), [np.empty((2, 0), np.int64)]
+    for rank, rows in groups(ranks):
+        cells = simplices[rows[0] : rows[-1] + 1]
+        needed = used_vertices(cells, count)
+        index[needed] = np.arange(needed.size)
+        renumber(cells, index)
+        trips.append(np.stack([np.full(needed.size, rank), needed]))
+    return tuple(np.hstack(trips))
 
 
 def _merge(here: Vertices, arrived: Vertices) -> tuple[Vertices, Array]:

@@ -32,9 +32,8 @@ def build_layout(comm: MPI.Intracomm, cells: Cells, vertices: Vertices) -> tuple
     sharing[:, 0] = index[sharing[:, 0]]
     state = Cells(topology.renumber(cells.simplices, index), cells.g, cells.labels, cells.region)
     x = vertices.x.take(rows, axis=0)
-    return add_ghosts(topology.renumber(corners, index), state, x, halo, sharing), rows[
-        : halo.owned
-    ]
+    layout = add_ghosts(topology.renumber(corners, index), state, x, halo, sharing)
+    return layout, rows[: halo.owned]
 
 
 def find_sharers(comm: MPI.Intracomm, rows: Array, keys: Array, homes: Array) -> Array:
@@ -65,21 +64,21 @@ def _number_vertices(
     return np.concatenate([mine, theirs]), halo
 
 
-def _cells_to_share(corners: Array, numbers: Array, sharing: Array, comm: MPI.Intracomm) -> Array:
+def _cells_to_share(corners: Array, halo: Halo, sharing: Array) -> Array:
     """Return the pairs (rank, cell) for which that rank owns a cell across a facet."""
     d = corners.shape[1] - 1
-    shared = np.zeros(numbers.size, bool)
+    shared = np.zeros(halo.size, bool)
     shared[sharing[:, 0]] = True
     near = topology.cells_with(corners, shared, at_least=d)
     facets = corners[near][:, topology.facet_corners(d)].reshape(-1, d)
     candidate = shared[facets].all(axis=1)
     facets, cell = facets[candidate], np.repeat(near, d + 1)[candidate]
     i, j = join(facets[:, 0], sharing[:, 0])
-    names = np.sort(numbers[facets], axis=1)
-    asker, asked = exchange(comm, sharing[j, 1], names[i])
+    names = np.sort(halo.global_indices(facets), axis=1)
+    asker, asked = exchange(halo.comm, sharing[j, 1], names[i])
     at = find_rows(names, asked)
-    codes = np.unique(asker[at >= 0].astype(np.int64) << 32 | cell[at[at >= 0]])
-    return np.column_stack(np.divmod(codes, 2**32))
+    codes = first_seen(asker[at >= 0].astype(np.int64) << 32 | cell[at[at >= 0]])
+    return np.column_stack(np.divmod(np.sort(codes), 2**32))
 
 
 def add_ghosts(corners: Array, state: Cells, x: Array, halo: Halo, sharing: Array) -> Layout:
@@ -88,17 +87,17 @@ def add_ghosts(corners: Array, state: Cells, x: Array, halo: Halo, sharing: Arra
     Collective. The result lists the vertices of each cell as `corners` does.
     """
     comm, n = halo.comm, len(corners)
-    numbers, start = halo.global_indices(), offset(comm, n)
-    rank, cell = _cells_to_share(corners, numbers, sharing, comm).T
+    start = offset(comm, n)
+    rank, cell = _cells_to_share(corners, halo, sharing).T
     v = corners[cell]
     owner, ghost, their_numbers, their_owners, their_x, regions = exchange(
-        comm, rank, start + cell, numbers[v], halo.ranks()[v], x[v], state.region[cell]
+        comm, rank, start + cell, halo.global_indices(v), halo.ranks(v), x[v], state.region[cell]
     )
     cell_halo = Halo(comm, start, n, int(reduce(comm, n)), ghost, owner)
 
     seen = first_seen(their_numbers)
     is_owned = (seen >= halo.start) & (seen < halo.start + halo.owned)
-    extra = seen[~is_owned & ~np.isin(seen, halo.ghosts)]
+    extra = seen[~is_owned & (find(halo.ghosts, seen) < 0)]
     at = find(their_numbers.ravel(), extra)
     ghosts = np.concatenate([halo.ghosts, extra])
     owners = np.concatenate([halo.owners, their_owners.ravel()[at]])

@@ -41,7 +41,7 @@ def solve_linear(
     rhs: Array,
     options: Options,
     user: Options,
-    configure: Callable[[PETSc.PC], None] | None = None,
+    prepared: Callable[[PETSc.PC], contextlib.AbstractContextManager[object]],
     enough: float = 0.0,
 ) -> tuple[Array, int, PETSc.PC]:
     """Solve a system from the guess 0. Collective.
@@ -51,7 +51,7 @@ def solve_linear(
         rhs: The owned entries of the right-hand side.
         options: All options.
         user: Those that came from the user, who is warned if PETSc ignores one.
-        configure: Prepares the preconditioner, before the options are applied.
+        prepared: Gives the preconditioner its first form, to which the options are applied.
         enough: A residual, in the solver's norm, at which to stop early.
 
     Returns:
@@ -66,9 +66,7 @@ def solve_linear(
     b.scale(1 / scale)
     if enough:
         ksp.setTolerances(atol=enough / scale)
-    if configure:
-        configure(ksp.getPC())
-    with _database(options) as database:
+    with prepared(ksp.getPC()), _database(options) as database:
         ksp.setFromOptions()
         ksp.setUp()
         ksp.solve(b, x)

@@ -4,7 +4,8 @@ The coarse operators are the matrices that those levels were solved with. Prolon
 interpolation in global numbers, so rebalancing between the levels changes nothing.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ import numpy as np
 
 from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._base.parallel import reduce
+from dolfinx_fvm._kernels.sparse import Rows, create_matrix
 from dolfinx_fvm._mesh.adaptive import Interpolation
 
 # A level is skipped if its two neighbours differ by at most this factor in their unknowns,
@@ -56,8 +58,9 @@ class Hierarchy:
                 prolongation = both.copy()  # The product would keep its factors alive.
         grids.append(_Grid(matrix, prolongation))
 
-    def configure(self, pc: PETSc.PC) -> None:
-        """Make a preconditioner the V-cycle on these grids."""
+    @contextlib.contextmanager
+    def cycle(self, pc: PETSc.PC) -> Iterator[None]:
+        """Make a preconditioner the V-cycle on these grids, for the length of a block."""
         pc.setType("mg")
         pc.setMGLevels(len(self._grids))
         for i, grid in enumerate(self._grids):
@@ -67,19 +70,21 @@ class Hierarchy:
             else:
                 pc.setMGInterpolation(i, grid.prolongation)
             smoother.setOperators(grid.matrix)
+        yield
+        if pc.getType() == "mg":  # Freeing it would reset the coarse solver, factors and all.
+            pc.getMGCoarseSolve().setPC(PETSc.PC().create(pc.comm))
 
 
 def interpolation(comm: MPI.Intracomm, steps: Sequence[Interpolation]) -> PETSc.Mat:
     """Return the matrix of these interpolations, one after the other. Collective."""
     *earlier, step = steps
-    used = np.flatnonzero(step.weights > 0)
-    rows, width = step.weights.shape
-    offsets = np.zeros(rows + 1, PETSc.IntType)
-    np.cumsum(np.bincount(used // width, minlength=rows), out=offsets[1:])
-    csr = (
-        offsets,
-        step.ancestors.take(used).astype(PETSc.IntType),
-        step.weights.take(used).astype(float),
+    (n, width), owned = step.weights.shape, step.columns
+    ancestors, weights = step.ancestors.ravel(), step.weights.ravel().astype(float)
+    used, is_owned = weights > 0, (ancestors >= owned.start) & (ancestors < owned.stop)
+    local = np.where(used & is_owned, ancestors.astype(np.int64) - owned.start, -1).astype(np.int32)
+    block = Rows(np.arange(0, n * width + 1, width, dtype=np.int32), local, weights)
+    at = np.flatnonzero(used & ~is_owned)
+    matrix = create_matrix(
+        comm, block, owned, (at // width, ancestors[at].astype(np.int64), weights[at])
     )
-    matrix = PETSc.Mat().createAIJ(((rows, None), (step.columns, None)), csr=csr, comm=comm)
     return matrix.matMult(interpolation(comm, earlier)) if earlier else matrix

@@ -7,6 +7,7 @@ import ufl
 from dolfinx_fvm._base.checks import check_choice
 from dolfinx_fvm._dual.convection import SCHEMES
 from dolfinx_fvm._dual.quadrature import vertex_rule
+from dolfinx_fvm._kernels import sparse
 from dolfinx_fvm._kernels.kernel import Kernel
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.model import Model
@@ -28,6 +29,7 @@ class Scheme:
         """Compile a method, "fvm" or "fem", with one of the schemes for convection."""
         check_choice("method", method, METHODS)
         check_choice("convection", convection, SCHEMES)
+        sparse.LOOPS.load(model.comm)
         self.model = m = model
         self.method = test = METHODS[method](model, convection)
         u, v = ufl.TrialFunction(m.space), ufl.TestFunction(m.space)

@@ -65,9 +65,12 @@ def assemble_system(
     scheme = Scheme(Model(problem, mesh, quadrature_degree), method, convection)
     system = assemble(scheme, Binding(scheme.model, mesh))
     system.eliminate()
-    load = system.matrix.createVecLeft()
+    matrix = system.matrix.copy()  # Unlike ours, it owns its arrays.
+    numbers = mesh._layout.vertex_halo.global_indices().astype(PETSc.IntType)
+    matrix.setLGMap(*[PETSc.LGMap().create(numbers, comm=matrix.comm)] * 2)
+    load = matrix.createVecLeft()
     load.array[:] = system.load
-    return system.matrix, load
+    return matrix, load
 
 
 class Solver:

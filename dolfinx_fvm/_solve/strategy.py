@@ -1,5 +1,6 @@
 """Which linear solver takes which level."""
 
+import contextlib
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -101,10 +102,10 @@ class Strategy:
         """Solve for the error of u. Return the preconditioner, or None if it may and does fail."""
         free_dropped(self._comm)
         system, chosen = self._system, options.overridden(defaults, self._user)
-        configure = self._hierarchy.configure if self._hierarchy else None
+        prepared = self._hierarchy.cycle if self._hierarchy else contextlib.nullcontext
         try:
             step, iterations, pc = solve_linear(
-                system.matrix, system.defect(self.u), chosen, self._user, configure, enough
+                system.matrix, system.defect(self.u), chosen, self._user, prepared, enough
             )
         except ConvergenceError:
             if must:

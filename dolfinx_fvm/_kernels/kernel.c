@@ -1,4 +1,4 @@
-/* Loops around FFCx's kernels. See kernel.py and sparse.py for the arrays. */
+/* The loop around FFCx's kernels. See kernel.py for the arrays. */
 #include <stdint.h>
 
 #define LANES 8 /* entities that a batch takes side by side; see batch.py */
@@ -73,47 +73,5 @@ void tabulate(uint64_t batch, int32_t d, const double *x, const int32_t *cells, 
     if (filled[kind] == 0) continue;
     for (int l = filled[kind]; l < LANES; l++) waiting[kind][l] = waiting[kind][0];
     run_batch(&job, waiting[kind]);
-  }
-}
-
-/* Find the sorted columns of each row of a P1 matrix. `start` must be zero and `mark` -1 on entry;
- * `around` has room for each vertex of each cell. Returns the number of entries. */
-int64_t find_pattern(int32_t d, int64_t n, const int32_t *cells, int64_t rows, int32_t *start,
-                     int32_t *around, int32_t *mark, int32_t *offsets, int32_t *columns) {
-  for (int64_t i = 0; i < n * (d + 1); i++) start[cells[i] + 2]++;
-  for (int64_t v = 0; v < rows; v++) start[v + 2] += start[v + 1];
-  for (int64_t c = 0; c < n; c++)
-    for (int i = 0; i <= d; i++) around[start[cells[c * (d + 1) + i] + 1]++] = (int32_t)c;
-  int32_t end = offsets[0] = 0;
-  for (int32_t v = 0; v < rows; v++) {
-    for (int32_t k = start[v]; k < start[v + 1]; k++)
-      for (int i = 0; i <= d; i++) {
-        int32_t other = columns[end] = cells[(int64_t)around[k] * (d + 1) + i];
-        end += mark[other] != v;
-        mark[other] = v;
-      }
-    for (int32_t i = offsets[v] + 1, j; i < end; i++) {
-      int32_t column = columns[i];
-      for (j = i; j > offsets[v] && columns[j - 1] > column; j--) columns[j] = columns[j - 1];
-      columns[j] = column;
-    }
-    offsets[v + 1] = end;
-  }
-  return end;
-}
-
-/* Add the element matrices of the listed cells. */
-void add_matrices(int32_t d, const int32_t *cells, int64_t n, const int32_t *which,
-                  const double *matrices, const int32_t *offsets, const int32_t *columns,
-                  double *values) {
-  for (int64_t e = 0; e < n; e++) {
-    const int32_t *cell = cells + (int64_t)which[e] * (d + 1);
-    int32_t wanted[4] = {cell[0], cell[1], cell[2], cell[d]};
-    for (int i = 0; i <= d; i++) {
-      int32_t first = offsets[cell[i]], below[4] = {0, 0, 0, 0};
-      for (int32_t k = first; k < offsets[cell[i] + 1]; k++) /* counting beats a search's branches */
-        for (int j = 0; j < 4; j++) below[j] += columns[k] < wanted[j];
-      for (int j = 0; j <= d; j++) values[first + below[j]] += *matrices++;
-    }
   }
 }
