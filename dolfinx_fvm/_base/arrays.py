@@ -30,7 +30,8 @@ def number_rows(rows: Array) -> Array:
     """Number the distinct rows of an (n, k) array from 0, in lexicographic order: shape (n,)."""
     order = np.lexsort(rows.T[::-1])
     ids = np.zeros(len(rows), dtype=np.int64)
-    ids[order[1:]] = np.cumsum((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
+    columns = rows.T.take(order, axis=1)
+    ids[order[1:]] = np.cumsum((columns[:, 1:] != columns[:, :-1]).any(axis=0))
     return ids
 
 
@@ -65,12 +66,6 @@ def narrow(counts: Array) -> Array:
 def dot(a: Array, b: Array) -> float:
     """Return Σ a b, without the BLAS threads that `@` would start beside MPI's ranks."""
     return float(np.einsum("i,i->", a, b))
-
-
-def first_seen(values: Array) -> Array:
-    """Return the distinct values of an array in the order in which they first occur."""
-    distinct, first = np.unique(values, return_index=True)
-    return distinct[np.argsort(first)]
 
 
 def to_barycentric(points: Array) -> Array:

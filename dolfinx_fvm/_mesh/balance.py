@@ -44,21 +44,26 @@ def rebalance(
     leave = np.r_[: stay.start, stay.stop : n]
     ranks = (start + leave) * comm.size // total
     kept, leaving = cells[stay], cells[leave]
+    # A rank that receives makes room now, while those that send are packing.
+    size = first[1] - first[0]
+    below = min(max(-first[0], 0), size)
+    result = kept.padded(below, size - below - len(kept))
 
     # Each vertex goes once to each rank that needs it. One that goes to several ranks, or also
     # stays, lies on a new border.
     targets, sent = _address(leaving.simplices, ranks, len(vertices))
-    holders = np.bincount(sent, minlength=len(vertices))
-    holders[used_vertices(kept.simplices, len(vertices))] += 1
-    vertices.border |= holders > 1
+    if sent.size:
+        holders = np.bincount(sent, minlength=len(vertices))
+        holders[used_vertices(kept.simplices, len(vertices))] += 1
+        vertices.border |= holders > 1
 
     vertex_source, *columns = exchange(comm, targets, *vertices[sent].columns())
     vertices, index = _merge(vertices, Vertices(*columns))
     source, *columns = exchange(comm, ranks, *leaving.columns())
     arrived = Children(*columns)
     arrived.simplices = index[arrived.simplices + np.searchsorted(vertex_source, source)[:, None]]
-    below = int(np.searchsorted(source, comm.rank))
-    return Children.stack(arrived[:below], kept, arrived[below:]), vertices
+    result[:below], result[below + len(kept) :] = arrived[:below], arrived[below:]
+    return result, vertices
 
 
 def _address(simplices: Array, ranks: Array, count: int) -> tuple[Array, Array]:

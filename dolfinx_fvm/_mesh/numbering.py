@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, find, find_rows, first_seen, join, stack
+from dolfinx_fvm._base.arrays import Array, find, find_rows, join, stack
 from dolfinx_fvm._base.halo import Halo
 from dolfinx_fvm._base.parallel import exchange, offset, reduce
 from dolfinx_fvm._mesh import cpp, topology
@@ -70,15 +70,30 @@ def _cells_to_share(corners: Array, halo: Halo, sharing: Array) -> Array:
     shared = np.zeros(halo.size, bool)
     shared[sharing[:, 0]] = True
     near = topology.cells_with(corners, shared, at_least=d)
-    facets = corners[near][:, topology.facet_corners(d)].reshape(-1, d)
-    candidate = shared[facets].all(axis=1)
-    facets, cell = facets[candidate], np.repeat(near, d + 1)[candidate]
+    is_shared = shared[corners[near]]
+    cell, facet = np.nonzero(is_shared.sum(axis=1, keepdims=True) - is_shared == d)
+    cell = near[cell]
+    facets = topology.facet_vertices(corners, np.column_stack([cell, facet]))
     i, j = join(facets[:, 0], sharing[:, 0])
     names = np.sort(halo.global_indices(facets), axis=1)
     asker, asked = exchange(halo.comm, sharing[j, 1], names[i])
     at = find_rows(names, asked)
-    codes = first_seen(asker[at >= 0].astype(np.int64) << 32 | cell[at[at >= 0]])
-    return np.column_stack(np.divmod(np.sort(codes), 2**32))
+    codes = np.sort(asker[at >= 0].astype(np.int64) << 32 | cell[at[at >= 0]])
+    return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], 2**32))
+
+
+def _local_indices(halo: Halo, numbers: Array) -> tuple[Array, Array]:
+    """Turn global indices (n,) into local ones. Unknown ones follow the ghosts, by first use.
+
+    Returns:
+        The local indices (int32), and the position in `numbers` of each unknown one.
+    """
+    distinct, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
+    local, ghost = distinct - halo.start, find(halo.ghosts, distinct)
+    new = np.flatnonzero(((local < 0) | (local >= halo.owned)) & (ghost < 0))
+    new = new[np.argsort(first[new])]
+    local[ghost >= 0], local[new] = halo.owned + ghost[ghost >= 0], halo.size + np.arange(new.size)
+    return local.astype(np.int32)[inverse], first[new]
 
 
 def add_ghosts(corners: Array, state: Cells, x: Array, halo: Halo, sharing: Array) -> Layout:
@@ -95,17 +110,12 @@ def add_ghosts(corners: Array, state: Cells, x: Array, halo: Halo, sharing: Arra
     )
     cell_halo = Halo(comm, start, n, int(reduce(comm, n)), ghost, owner)
 
-    seen = first_seen(their_numbers)
-    is_owned = (seen >= halo.start) & (seen < halo.start + halo.owned)
-    extra = seen[~is_owned & (find(halo.ghosts, seen) < 0)]
-    at = find(their_numbers.ravel(), extra)
-    ghosts = np.concatenate([halo.ghosts, extra])
+    local, at = _local_indices(halo, their_numbers.ravel())
+    ghosts = np.concatenate([halo.ghosts, their_numbers.ravel()[at]])
     owners = np.concatenate([halo.owners, their_owners.ravel()[at]])
     vertex_halo = Halo(comm, halo.start, halo.owned, halo.total, ghosts, owners)
 
-    at_ghost = find(ghosts, their_numbers)
-    local = np.where(at_ghost < 0, their_numbers - halo.start, halo.owned + at_ghost)
-    corners = stack([corners, local.astype(np.int32)])
+    corners = stack([corners, local.reshape(their_numbers.shape)])
     x = stack([x, their_x.reshape(-1, 3)[at]])
     domain = cpp.create_domain(corners.shape[1] - 1)
     return Layout(

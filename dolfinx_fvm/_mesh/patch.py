@@ -23,6 +23,19 @@ class _Table:
             return type(self)(*(column[rows] for column in self.columns()))
         return type(self)(*(column.take(rows, axis=0) for column in self.columns()))
 
+    def __setitem__(self, rows: slice, other: Self) -> None:
+        for column, values in zip(self.columns(), other.columns(), strict=True):
+            column[rows] = values
+
+    def padded(self, before: int, after: int) -> Self:
+        """Return these rows between others that are yet to be set."""
+        if before == after == 0:
+            return self
+        n = before + len(self) + after
+        result = type(self)(*(np.empty((n, *c.shape[1:]), c.dtype) for c in self.columns()))
+        result[before : n - after] = self
+        return result
+
     @classmethod
     def stack(cls, *tables: Self) -> Self:
         return cls(*map(stack, zip(*(table.columns() for table in tables), strict=True)))
