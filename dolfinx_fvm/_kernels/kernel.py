@@ -88,7 +88,8 @@ class Kernel:
             "constants": sum(math.prod(c.ufl_shape) for c in self._constants),
             "coordinates": sides * 3 * (d + 1),
         }
-        with np.printoptions(precision=17, threshold=10**9):  # Signatures hold printed points.
+        # Signatures hold printed points.
+        with np.printoptions(threshold=10**9, formatter={"float_kind": float.hex}):
             key = ffcx.naming.compute_signature(
                 [subject], f"{batch.VERSION}{sizes}{basix.__version__}"
             )

@@ -26,15 +26,7 @@ def halo_of(comm: MPI.Intracomm, index_map: Any) -> Halo:
 
 def create_domain(d: int, ufl_id: int | None = None) -> Any:
     """Return a UFL mesh of straight simplices."""
-    domain, cell = ufl.Mesh(_elements(d)[1], ufl_id), _ufl_cell(d)
-    # UFL asks for the cell at every turn, and Basix takes a millisecond to build it anew.
-    domain.ufl_cell = lambda: cell
-    return domain
-
-
-@functools.cache
-def _ufl_cell(d: int) -> Any:
-    return ufl.Cell(CELL_NAMES[d])
+    return ufl.Mesh(_elements(d)[1], ufl_id)
 
 
 def create_p1_space(domain: Any, cells: Array, x: Array, cell_halo: Halo, vertex_halo: Halo) -> Any:
@@ -72,8 +64,11 @@ def point_cloud(comm: MPI.Intracomm, values: Array) -> Any:
 @functools.cache
 def _elements(d: int) -> tuple[Any, ...]:
     cell_type = dolfinx.mesh.to_type(CELL_NAMES[d])
-    vector = basix.ufl.element("Lagrange", CELL_NAMES[d], 1, shape=(d,))
-    scalar = basix.ufl.element("Lagrange", CELL_NAMES[d], 1)
+    vector, scalar = (basix.ufl.element("P", CELL_NAMES[d], 1, shape=s) for s in [(d,), None])
+    # UFL asks for the cell at every turn, and Basix takes a millisecond to build it anew.
+    cell = scalar.cell
+    for e in vector, scalar:
+        e.__class__ = type(type(e).__name__, (type(e),), {"cell": cell})
     cmap = dolfinx.fem.coordinate_element(vector.basix_element)._cpp_object
     element = dolfinx.fem.finiteelement(cell_type, scalar, np.dtype(np.float64))._cpp_object
     return cell_type, vector, cmap, scalar, element, cmap.create_dof_layout()
