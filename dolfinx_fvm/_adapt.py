@@ -59,7 +59,8 @@ def adapt(
 
     The arguments are those of `levels`, and need one of `tol`, `max_cells` and `max_levels`.
     """
-    settings = Settings(method, theta, theta_osc, tol, max_cells, max_levels, mesh_size, **options)
+    rules = tol, max_cells, max_levels
+    settings = Settings.of(method, theta, theta_osc, *rules, mesh_size, **options)
     settings.require_stopping_rule()
     # Unlike a loop's variable, the filter does not keep a level alive while the next is computed.
     *_, last = filter(lambda level: level.reason, run(problem, as_adaptive(mesh), settings))
@@ -108,5 +109,6 @@ def levels(
         checkpoint: A folder in which each level is stored. If it holds a run, that is continued
             from its last level, which comes first. Stopping rules and `petsc_options` may differ.
     """
-    settings = Settings(method, theta, theta_osc, tol, max_cells, max_levels, mesh_size, **options)
+    rules = tol, max_cells, max_levels
+    settings = Settings.of(method, theta, theta_osc, *rules, mesh_size, **options)
     return run(problem, as_adaptive(mesh), settings)

@@ -93,7 +93,7 @@ def compare(
     """
     if "checkpoint" in options:
         raise TypeError("compare runs both methods from the start, and takes no checkpoint.")
-    settings = Settings(**{"algebraic_fraction": 0} | options)
+    settings = Settings.of(**{"algebraic_fraction": 0} | options)
     settings.require_stopping_rule()
     mesh = as_adaptive(mesh)
     comm, folder = mesh._layout.comm, None if out is None else Path(out)

@@ -14,6 +14,7 @@ from dolfinx_fvm._base.checks import check_choice
 from dolfinx_fvm._base.parallel import reduce, together
 from dolfinx_fvm._problem.binding import Binding
 from dolfinx_fvm._problem.conditions import Condition
+from dolfinx_fvm._problem.expressions import is_continuous
 from dolfinx_fvm._problem.model import Model
 from dolfinx_fvm._solve.solution import Solution
 
@@ -141,11 +142,11 @@ class Estimator:
     def _jump_form(self, small: bool) -> ufl.Form:
         m, n = self.model, self.model.symbols.n("+")
         A, gradient = m.symbols.from_inside(m.A), ufl.grad(m.u)
-        if _is_continuous(A):  # Then one evaluation serves both sides.
+        if is_continuous(A):  # Then one evaluation serves both sides.
             J = ufl.dot(A * (gradient("+") - gradient("-")), n)
         else:
             J = ufl.dot((A * gradient)("+") - (A * gradient)("-"), n)
-        if m.b is not None and not _is_continuous(b := m.symbols.from_inside(m.b)):
+        if m.b is not None and not is_continuous(b := m.symbols.from_inside(m.b)):
             J -= ufl.dot(b("+") - b("-"), n) * m.u("+")
         moments = [J**2, J / ufl.sqrt(ufl.FacetArea(m.symbols.domain)("+"))]
         return m.outputs(moments, "+") * m.dS(metadata=m.rule(m.d - 1, small))
@@ -169,10 +170,3 @@ class Estimator:
 def _size(A: Any) -> Any:
     """Return the mean eigenvalue."""
     return ufl.tr(A) / A.ufl_shape[0] if A.ufl_shape else A
-
-
-def _is_continuous(expression: Any) -> bool:
-    """Tell whether an expression is made of x and constants, without conditions."""
-    kinds = (ufl.Coefficient, ufl.classes.Conditional, ufl.classes.GeometricQuantity)
-    found = ufl.algorithms.analysis.extract_type(expression, kinds)
-    return all(isinstance(part, ufl.SpatialCoordinate) for part in found)

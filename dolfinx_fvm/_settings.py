@@ -1,7 +1,8 @@
 """The settings of an adaptive run."""
 
+import difflib
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from types import MappingProxyType
 from typing import Any
 
@@ -9,7 +10,7 @@ from dolfinx_fvm._base.checks import check_choice, check_number
 from dolfinx_fvm._base.files import PathLike
 from dolfinx_fvm._estimate import Estimate
 from dolfinx_fvm._marking import check_theta
-from dolfinx_fvm._mesh.adaptive import check_bisections
+from dolfinx_fvm._mesh.request import check_bisections
 from dolfinx_fvm._solve.methods import METHODS
 
 #: The options that give Table 1 of the paper.
@@ -47,6 +48,16 @@ class Settings:
     out: PathLike | None = None
     overwrite: bool = False
     checkpoint: PathLike | None = None
+
+    @classmethod
+    def of(cls, *arguments: Any, **options: Any) -> "Settings":
+        """Take a user's arguments, and name a keyword that is none of ours."""
+        names = [field.name for field in fields(cls)]
+        if wrong := [name for name in options if name not in names]:
+            close = difflib.get_close_matches(wrong[0], names, 1)
+            hint = f"Did you mean {close[0]}?" if close else f"There are {', '.join(names)}."
+            raise TypeError(f"An adaptive run has no option {wrong[0]!r}. {hint}")
+        return cls(*arguments, **options)
 
     @property
     def defining(self) -> dict[str, Any]:

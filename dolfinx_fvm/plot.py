@@ -24,7 +24,8 @@ from dolfinx_fvm._base.checks import check_choice
 from dolfinx_fvm._base.files import PathLike
 from dolfinx_fvm._base.parallel import together
 from dolfinx_fvm._history import History
-from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, bisection_counts
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
+from dolfinx_fvm._mesh.request import bisection_counts
 from dolfinx_fvm._pictures import fields
 from dolfinx_fvm._pictures.canvas import finish, prepare
 from dolfinx_fvm._pictures.convergence import draw_convergence

@@ -57,7 +57,7 @@ def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: 
         mesh: The initial mesh.
         **options: Those of `adapt`. Here all levels are solved in full by default.
     """
-    settings = Settings(**{"algebraic_fraction": 0} | options)
+    settings = Settings.of(**{"algebraic_fraction": 0} | options)
     settings.require_stopping_rule()
     pairs = itertools.pairwise(run(problem, as_adaptive(mesh), settings))
     rows = [
@@ -152,7 +152,7 @@ def sweep(
     pairs = [(t, s) for t in thetas for s in ((0, t) if given is None else given) if not s > t]
     if not pairs:
         raise ValueError("The sweep is empty: no value of thetas_osc is at most one of thetas.")
-    runs = [Settings(theta=t, theta_osc=s, **{"verbose": False} | options) for t, s in pairs]
+    runs = [Settings.of(theta=t, theta_osc=s, **{"verbose": False} | options) for t, s in pairs]
     runs[0].require_stopping_rule()
     mesh, result = as_adaptive(mesh), Sweep()
     for settings in runs:

@@ -33,6 +33,17 @@ def test_stopping_rules(lshape):
     assert result.reason == "tol"
 
 
+def test_results_have_their_public_types_and_columns(lshape):
+    level = fvm.adapt(*lshape, max_levels=1)
+    assert isinstance(level, fvm.Level)
+    assert isinstance(level.estimate, fvm.Estimate)
+    assert isinstance(level.solution.boxes(), fvm.Boxes)
+    assert isinstance(fvm.compare(*lshape, max_levels=1), fvm.Comparison)
+    assert isinstance(fvm.studies.sweep(*lshape, [0.5], max_levels=1), fvm.studies.Sweep)
+    columns = "level cells dofs eta osc error marked marked_eta osc_fraction iterations seconds"
+    assert level.history.columns == columns.split()
+
+
 def test_levels_is_the_same_loop(comm, lshape):
     seen = list(itertools.islice(fvm.levels(*lshape), 4))
     history = fvm.adapt(*lshape, max_levels=4).history
@@ -145,3 +156,9 @@ def test_quadrilaterals_are_refused(comm):
 def test_bad_diffusion(comm, A, message, method):
     with pytest.raises(ValueError, match=message):
         fvm.solve(fvm.Problem(A), helpers.grid(comm, 2, 4), method)
+
+
+@pytest.mark.parametrize("run", [fvm.adapt, fvm.levels, fvm.compare, fvm.studies.theory])
+def test_a_misspelt_option_is_named_with_the_right_one(comm, run):
+    with pytest.raises(TypeError, match=r"no option 'max_cell'\. Did you mean max_cells\?"):
+        run(*fvm.benchmarks.load("lshape", comm), max_cell=100)

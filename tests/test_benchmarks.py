@@ -14,13 +14,19 @@ def test_kellogg_has_its_known_energy(comm, gamma, energy):
     assert fvm.Solution(problem, mesh, zero).energy_error() ** 2 == pytest.approx(energy, rel=2e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "volume", "boundary"),
-    [("smooth", 4, 8), ("lshape", 3, 8), ("lprism", 3, 14), ("fichera", 7, 24)],
-)
-def test_domains(comm, name, volume, boundary):
+def test_a_singular_point_must_be_a_vertex(comm):
+    problem = fvm.Problem(exact=lambda x: x[0], singular_point=(0.3, 0.3))
+    with pytest.raises(ValueError, match="no vertex"):
+        fvm.solve(problem, helpers.grid(comm, 2, 2)).energy_error()
+
+
+@pytest.mark.parametrize("name", fvm.benchmarks.NAMES)
+def test_domains(comm, name):
+    sizes = dict.fromkeys(["smooth", "kellogg", "layer"], (4, 8))
+    sizes |= {"peak": (1, 4), "rotating": (1, 4), "battery": (8.4 * 24, 2 * (8.4 + 24))}
+    sizes |= {"lshape": (3, 8), "lprism": (3, 14), "fichera": (7, 24)}
     _, mesh = fvm.benchmarks.load(name, comm)
-    assert [helpers.measure(mesh, m) for m in ("dx", "ds")] == pytest.approx([volume, boundary])
+    assert [helpers.measure(mesh, m) for m in ("dx", "ds")] == pytest.approx(sizes[name])
 
 
 def test_an_unknown_name_lists_the_known_ones(comm):

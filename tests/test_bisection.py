@@ -6,11 +6,11 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-import reference
 import ufl
 
 import dolfinx_fvm as fvm
 import helpers
+import reference
 
 
 def equilateral():

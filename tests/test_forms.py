@@ -5,11 +5,11 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
-import reference
 import ufl
 
 import dolfinx_fvm as fvm
 import helpers
+import reference
 
 
 def matrix(form):

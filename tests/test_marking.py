@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-import reference
 
 import dolfinx_fvm as fvm
 import helpers
+import reference
 from dolfinx_fvm._base.parallel import private
 from dolfinx_fvm._marking import mark
 

@@ -4,11 +4,11 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
-import reference
 import ufl
 
 import dolfinx_fvm as fvm
 import helpers
+import reference
 
 TENSOR = np.array([[3.0, 0.5, 0.2], [0.5, 2.0, -0.3], [0.2, -0.3, 1.5]])
 

@@ -57,6 +57,13 @@ def test_each_public_name_is_in_the_manual():
     assert [name for name in public_names() if not re.search(rf"`[^`]*\b{name}\b", manual)] == []
 
 
+def test_each_public_name_is_in_a_test():
+    tests = "".join(map(text, ROOT.glob("tests/test_*.py")))
+    assert [
+        name for name in public_names() if not re.search(rf"[.]{name}\b|\b{name}=", tests)
+    ] == []
+
+
 def test_imports_point_down():
     rows = re.findall(r"(?m)^\| (`.*?) \|", text(PAGES["architecture.md"]))
     depth = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}

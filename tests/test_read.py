@@ -7,6 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+
+import dolfinx_fvm as fvm
+from dolfinx_fvm._io.read import rows
+from helpers import cell_count, gather, measure
 from mesh_files import (
     at,
     check_strip,
@@ -22,10 +26,6 @@ from mesh_files import (
     write_model,
     write_strip,
 )
-
-import dolfinx_fvm as fvm
-from dolfinx_fvm._io.read import rows
-from helpers import cell_count, gather, measure
 
 FORMATS = {
     "text.msh": {},

@@ -6,6 +6,8 @@ import tracemalloc
 
 import numpy as np
 import pytest
+
+from helpers import measure
 from mesh_files import (
     at,
     check_strip,
@@ -18,8 +20,6 @@ from mesh_files import (
     write_model,
     write_strip,
 )
-
-from helpers import measure
 
 FORMS = pytest.mark.parametrize(
     "form",

@@ -7,6 +7,9 @@ import dolfinx
 import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
+
+import dolfinx_fvm as fvm
+from helpers import grid, measure, midpoints, tagged
 from mesh_files import (
     check_strip,
     edit,
@@ -19,9 +22,6 @@ from mesh_files import (
     write_cells,
     write_model,
 )
-
-import dolfinx_fvm as fvm
-from helpers import grid, measure, midpoints, tagged
 
 
 def save(path, msh, *tags, with_mesh=True, encoding=XDMFFile.Encoding.HDF5):

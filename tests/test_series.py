@@ -100,6 +100,31 @@ def test_a_series_is_replaced_only_on_request(comm, shared_dir, run):
     assert [f.name for f in shared_dir.glob("s_levels/level1*")] == ["level1_notes.vtu"]
 
 
+def test_a_series_goes_on_after_a_restart_on_other_ranks(comm, shared_dir):
+    path = shared_dir / "s.pvd"
+
+    def run(ranks, count):
+        series, lshape = fvm.Series(path, ranks, append=True), fvm.benchmarks.load("lshape", ranks)
+        for level in fvm.levels(*lshape, max_levels=count, checkpoint=shared_dir / "run"):
+            series.write(level)
+        return [row.cells for row in level.history]
+
+    if comm.rank == 0:
+        run(MPI.COMM_SELF, 2)
+    comm.barrier()
+    cells = run(comm, 4)
+    assert {t: len(f["eta"]) for t, f in read(path).items()} == dict(enumerate(cells))
+
+
+def test_a_foreign_series_is_not_continued(comm, shared_dir):
+    path, text = shared_dir / "s.pvd", '<VTKFile><DataSet timestep="0" file="a.vtu"/></VTKFile>'
+    if comm.rank == 0:
+        path.write_text(text)
+    with pytest.raises(ValueError, match="cannot be continued"):
+        fvm.Series(path, comm, append=True)
+    assert path.read_text() == text
+
+
 def test_bad_input_is_refused_on_every_rank(comm, shared_dir, run):
     for name in ("s.xdmf", "a\x01.pvd"):
         with pytest.raises(ValueError, match=r"ends in \.pvd"):

@@ -42,10 +42,16 @@ class Series:
         path: `NAME.pvd`, in a place that all ranks see.
         comm: The communicator of the meshes.
         overwrite: Remove an earlier series of this name.
+        append: Continue it instead, as after a restart from a checkpoint.
     """
 
     def __init__(
-        self, path: PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD, *, overwrite: bool = False
+        self,
+        path: PathLike,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        *,
+        overwrite: bool = False,
+        append: bool = False,
     ) -> None:
         """See the class."""
         self._comm = private(comm)
@@ -56,13 +62,19 @@ class Series:
                 raise ValueError(
                     f"A series needs a printable name that ends in .pvd, not {path!r}."
                 )
+            if overwrite and append:
+                raise ValueError("A series is either replaced or continued: pass one of the two.")
             self._folder = self._path.with_name(f"{self._path.stem}_levels")
-            if self._comm.rank == 0:
+            if self._comm.rank == 0 and append and self._path.exists():
+                self._levels = self._read_index()
+                claim([self._path, self._folder / "level0_.pvd"], overwrite=True)
+            elif self._comm.rank == 0:
                 old = [file for file in self._folder.glob("*") if _OUR_FILES.fullmatch(file.name)]
                 claim([self._path, *old[:1], self._folder / "level0_.pvd"], overwrite)
                 self._write_index([])
                 for file in old:
                     file.unlink()
+        self._levels = self._comm.bcast(self._levels)
 
     def write(self, level: _Level | Solution) -> None:
         """Add a level, with `u` on its vertices and the fields below on its cells. Collective.
@@ -114,14 +126,24 @@ class Series:
                 index.unlink(missing_ok=True)
 
     def _write_index(self, levels: list[int]) -> None:
+        write_text(self._path, self._index(levels), overwrite=True)
+
+    def _read_index(self) -> list[int]:
+        """Return the levels in an index, if rewriting it would lose nothing."""
+        text = self._path.read_text(encoding="utf-8", errors="replace")
+        levels = [int(number) for number in re.findall(r' timestep="(\d+)"', text)]
+        if text != self._index(levels):
+            raise ValueError(f"{self._path} cannot be continued: it is not as a Series wrote it.")
+        return levels
+
+    def _index(self, levels: list[int]) -> str:
         root = ET.Element("VTKFile", type="Collection", version="1.0")
         collection = ET.SubElement(root, "Collection")
         for number in levels:
             file = f"{self._folder.name}/{_summary(number)}"
             ET.SubElement(collection, "DataSet", timestep=str(number), part="0", file=file)
         ET.indent(root)
-        text = f'<?xml version="1.0" encoding="UTF-8"?>\n{ET.tostring(root, "unicode")}\n'
-        write_text(self._path, text, overwrite=True)
+        return f'<?xml version="1.0" encoding="UTF-8"?>\n{ET.tostring(root, "unicode")}\n'
 
 
 def _summary(number: int) -> str:

@@ -89,7 +89,7 @@ class Kernel:
             "coordinates": sides * 3 * (d + 1),
         }
         # Signatures hold printed points.
-        with np.printoptions(threshold=10**9, formatter={"float_kind": float.hex}):
+        with np.printoptions(threshold=10**9, formatter={"float_kind": lambda x: float(x).hex()}):
             key = ffcx.naming.compute_signature(
                 [subject], f"{batch.VERSION}{sizes}{basix.__version__}"
             )

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -11,34 +10,18 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._base.arrays import Array, is_integer, narrow
+from dolfinx_fvm._base.arrays import Array, narrow
 from dolfinx_fvm._base.parallel import reduce, together
 from dolfinx_fvm._mesh import balance, topology, transfer
 from dolfinx_fvm._mesh.bisection import bisect
 from dolfinx_fvm._mesh.groups import Groups, TagList, split_names
 from dolfinx_fvm._mesh.layout import Layout
-from dolfinx_fvm._mesh.lineage import Generation
+from dolfinx_fvm._mesh.lineage import Generation, Interpolation
 from dolfinx_fvm._mesh.numbering import build_layout
 from dolfinx_fvm._mesh.patch import unsigned
 from dolfinx_fvm._mesh.projection import Projections, check_projections, project
+from dolfinx_fvm._mesh.request import bisection_counts
 from dolfinx_fvm._mesh.wrap import cell_facets, wrap
-
-_MOST_BISECTIONS = 24  # The closure's must fit beside them in the 31 bits of a child's path.
-
-
-@dataclass(frozen=True)
-class Interpolation:
-    """P1 interpolation from a mesh to its refinement.
-
-    Attributes:
-        ancestors: (n, d + 1) global coarse vertices, for each owned fine vertex.
-        weights: (n, d + 1) their weights; unused places have weight 0.
-        columns: The coarse vertices that this rank owns.
-    """
-
-    ancestors: Array
-    weights: Array
-    columns: range
 
 
 class AdaptiveMesh:
@@ -237,32 +220,3 @@ def as_adaptive(mesh: AdaptiveMesh | dolfinx.mesh.Mesh) -> AdaptiveMesh:
 def _vertex_places(layout: Layout) -> dict[int, Array]:
     at = topology.positions(layout.state.simplices, layout.dolfinx_cells[: layout.owned])
     return {layout.domain.ufl_id(): at}
-
-
-def bisection_counts(owned: int, cells: npt.ArrayLike | None, bisections: int) -> Array:
-    """Check the arguments of `refine`, and return how often (int8) each owned cell is cut."""
-    check_bisections(bisections)
-    if cells is None:
-        return np.full(owned, bisections, np.int8)
-    index = np.asarray(cells)
-    if index.size and (index.ndim != 1 or index.dtype.kind not in "iu"):
-        raise TypeError(
-            f"cells must be a list of indices, not {index.dtype} of shape {index.shape}. "
-            "For a mask, pass np.flatnonzero(mask)."
-        )
-    if (outside := (index < 0) | (index >= owned)).any():
-        raise ValueError(
-            f"The cell {index[outside][0]} is not one of the {owned} cells that its rank owns. "
-            "Pass local indices, without ghosts."
-        )
-    times = np.zeros(owned, np.int8)
-    times[index.astype(np.int64)] = bisections
-    return times
-
-
-def check_bisections(bisections: int) -> None:
-    """Refuse a number of bisections that `refine` cannot make."""
-    if not is_integer(bisections) or not 1 <= bisections <= _MOST_BISECTIONS:
-        raise ValueError(
-            f"bisections must be an integer from 1 to {_MOST_BISECTIONS}, not {bisections!r}."
-        )

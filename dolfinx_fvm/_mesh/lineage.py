@@ -1,4 +1,4 @@
-"""Where the cells of a mesh come from, and how polynomials on them are handed down.
+"""Where the cells and vertices of a mesh come from, and how functions are handed down.
 
 A function travels as a *table* (cells, dofs, components) of its coefficients on each owned cell. So
 it needs none of the meshes in between, and they can be freed.
@@ -14,6 +14,21 @@ import numpy as np
 
 from dolfinx_fvm._base.arrays import Array, groups, to_barycentric
 from dolfinx_fvm._base.parallel import fetch
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """P1 interpolation from a mesh to its refinement.
+
+    Attributes:
+        ancestors: (n, d + 1) global coarse vertices, for each owned fine vertex.
+        weights: (n, d + 1) their weights; unused places have weight 0.
+        columns: The coarse vertices that this rank owns.
+    """
+
+    ancestors: Array
+    weights: Array
+    columns: range
 
 
 @dataclass(frozen=True)

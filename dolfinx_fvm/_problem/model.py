@@ -14,11 +14,14 @@ from dolfinx_fvm._dual.quadrature import simplex_rule
 from dolfinx_fvm._kernels.kernel import Kernel
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._problem.conditions import read_conditions
+from dolfinx_fvm._problem.expressions import divergence, is_cellwise_constant
 from dolfinx_fvm._problem.problem import Derived, Problem
-from dolfinx_fvm._problem.symbols import Symbols, is_cellwise_constant
+from dolfinx_fvm._problem.symbols import Symbols
 
 #: Kernels for large and for small cells.
 Graded = tuple[Kernel, Kernel]
+#: A counts as symmetric if its entries differ by less than this times its trace.
+ASYMMETRY = 1e-10
 
 
 class Model:
@@ -155,12 +158,3 @@ class Model:
         s = self.symbols
         g = s.kept(ufl.dot(s.from_inside(self.A * ufl.grad(self.exact)), s.n))
         return g if alpha is None else g + alpha * self.exact
-
-
-#: A counts as symmetric if its entries differ by less than this times its trace.
-ASYMMETRY = 1e-10
-
-
-def divergence(F: Any) -> Any:
-    """Return div(F), also for an expression that knows no mesh."""
-    return ufl.div(F) if ufl.domain.extract_domains(F) else ufl.zero()

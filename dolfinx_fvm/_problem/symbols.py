@@ -12,7 +12,6 @@ import dolfinx
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
-from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_fvm._base.arrays import Array
@@ -22,6 +21,7 @@ from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._mesh.cpp import CELL_NAMES, create_domain
 from dolfinx_fvm._mesh.groups import Groups
 from dolfinx_fvm._mesh.transfer import cell_table, table_element
+from dolfinx_fvm._problem.expressions import as_expression, is_numeric, replace
 
 Shape = tuple[int, ...]
 _FIRST_COUNT = 10**9  # UFL orders terms by these counts; fixed ones give fixed signatures.
@@ -108,14 +108,14 @@ class Symbols:
         ]
         inside = {self.x: self.x + shift} | {w: w + ufl.dot(ufl.grad(w), shift) for w in varying}
         tests = {conditional.ufl_operands[0] for conditional in conditionals}
-        return _replace(expression, {test: _replace(test, inside) for test in tests})
+        return replace(expression, {test: replace(test, inside) for test in tests})
 
     def _single(self, name: str, value: Any, shapes: tuple[Shape, ...]) -> Any:
         """Return an array for plain numbers, and otherwise an expression."""
         if callable(value) and not isinstance(value, ufl.core.expr.Expr):
             value = self._call(name, value)
         try:
-            result = np.asarray(value) if _is_numeric(value) else _as_expression(value)
+            result = np.asarray(value) if is_numeric(value) else as_expression(value)
         except (ValueError, TypeError) as error:
             raise TypeError(
                 f"{name} must be a real number, an array, a function of UFL's x, a Constant or a "
@@ -155,7 +155,7 @@ class Symbols:
                 terminal, ufl.classes.FormArgument | ufl.Constant | ufl.classes.ComplexValue
             ):
                 raise TypeError(f"{name} holds {terminal}, which has no real value.")
-        return _replace(expression, ours)
+        return replace(expression, ours)
 
     def _borrow(self, theirs: Any) -> Any:
         if theirs not in self._borrowed:
@@ -191,40 +191,3 @@ class Symbols:
         symbol = self.field(self.space("DG", 0, table.shape[1:]))
         self._by_region[symbol] = table
         return symbol
-
-
-def is_cellwise_constant(*expressions: Any) -> bool:
-    """Tell whether each expression, unless it is None, is constant on each cell."""
-    terminals = (t for e in expressions if e is not None for t in traverse_unique_terminals(e))
-    return all(isinstance(t, ufl.classes.MultiIndex) or t.is_cellwise_constant() for t in terminals)
-
-
-def _replace(expression: Any, mapping: Mapping[Any, Any]) -> Any:
-    """Like `ufl.replace`, which leaves a large reference cycle behind at every call.
-
-    Integers that a conditional may return become floats, or C would divide them as integers.
-    """
-
-    def rebuild(node: Any, *operands: Any) -> Any:
-        if node in mapping:
-            return mapping[node]
-        if isinstance(node, ufl.classes.Conditional | ufl.classes.ListTensor):
-            operands = tuple(
-                ufl.as_ufl(float(o)) if isinstance(o, ufl.classes.IntValue) else o for o in operands
-            )
-        is_same = all(a is b for a, b in zip(node.ufl_operands, operands, strict=True))
-        return node if is_same else node._ufl_expr_reconstruct_(*operands)
-
-    return map_expr_dag(rebuild, expression)
-
-
-def _is_numeric(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(map(_is_numeric, value))
-    return not isinstance(value, ufl.core.expr.Expr) and np.asarray(value).dtype.kind in "fiu"
-
-
-def _as_expression(value: Any) -> Any:
-    return (
-        ufl.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else ufl.as_ufl(value)
-    )

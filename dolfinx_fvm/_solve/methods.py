@@ -8,8 +8,8 @@ import ufl
 from dolfinx_fvm._dual.convection import convective_flux, upwind_share
 from dolfinx_fvm._dual.forms import boundary_form, face_form, volume_form
 from dolfinx_fvm._dual.geometry import Box, Face, barycentric
+from dolfinx_fvm._problem.expressions import is_cellwise_constant
 from dolfinx_fvm._problem.model import Model
-from dolfinx_fvm._problem.symbols import is_cellwise_constant
 
 
 class Method(ABC):

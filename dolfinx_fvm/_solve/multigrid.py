@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._base.parallel import reduce
 from dolfinx_fvm._kernels.sparse import Rows, create_matrix
-from dolfinx_fvm._mesh.adaptive import Interpolation
+from dolfinx_fvm._mesh.lineage import Interpolation
 
 # A level is skipped if its two neighbours differ by at most this factor in their unknowns,
 _GROWTH = 4

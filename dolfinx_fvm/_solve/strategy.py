@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._mesh.adaptive import Interpolation
+from dolfinx_fvm._mesh.lineage import Interpolation
 from dolfinx_fvm._solve import options
 from dolfinx_fvm._solve.linear import ConvergenceError, free_dropped, multiply, solve_linear
 from dolfinx_fvm._solve.multigrid import Hierarchy, interpolation

@@ -1,0 +1,37 @@
+"""Which cells a user asks to bisect, and how often."""
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_fvm._base.arrays import Array, is_integer
+
+_MOST_BISECTIONS = 24  # The closure's must fit beside them in the 31 bits of a child's path.
+
+
+def bisection_counts(owned: int, cells: npt.ArrayLike | None, bisections: int) -> Array:
+    """Check the arguments of `refine`, and return how often (int8) each owned cell is cut."""
+    check_bisections(bisections)
+    if cells is None:
+        return np.full(owned, bisections, np.int8)
+    index = np.asarray(cells)
+    if index.size and (index.ndim != 1 or index.dtype.kind not in "iu"):
+        raise TypeError(
+            f"cells must be a list of indices, not {index.dtype} of shape {index.shape}. "
+            "For a mask, pass np.flatnonzero(mask)."
+        )
+    if (outside := (index < 0) | (index >= owned)).any():
+        raise ValueError(
+            f"The cell {index[outside][0]} is not one of the {owned} cells that its rank owns. "
+            "Pass local indices, without ghosts."
+        )
+    times = np.zeros(owned, np.int8)
+    times[index.astype(np.int64)] = bisections
+    return times
+
+
+def check_bisections(bisections: int) -> None:
+    """Refuse a number of bisections that `refine` cannot make."""
+    if not is_integer(bisections) or not 1 <= bisections <= _MOST_BISECTIONS:
+        raise ValueError(
+            f"bisections must be an integer from 1 to {_MOST_BISECTIONS}, not {bisections!r}."
+        )
