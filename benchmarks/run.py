@@ -92,9 +92,9 @@ def peers(repeats: int) -> None:
         count = levels_to(problem, error)
         results: dict[tuple[str, int], list[Report]] = {}
         for _ in range(repeats):
-            for n in (1, 2):
-                results.setdefault(("dolfinx-fvm", n), []).append(ours(problem, n, count))
             for key, command in peer.items():
+                for n in (1, 2):  # Short runs vary the most, so ours come before each peer's.
+                    results.setdefault(("dolfinx-fvm", n), []).append(ours(problem, n, count))
                 run = report([*command, "--error", error])
                 results.setdefault(key, []).append(at_error(error, *run["history"][-2:], run))
         table(f"{problem} to an energy error of {error:g}", summarise(results))
@@ -112,6 +112,7 @@ def summarise(results: dict[tuple[str, int], list[Report]]) -> Iterable[dict[str
             "cores": key[1],
             "seconds": f"{median(key, 'seconds'):.2f} ({min(seconds):.2f} to {max(seconds):.2f})",
             "over ours": f"{ratio:.1f}",
+            "speed-up": f"{median((key[0], 1), 'seconds') / median(key, 'seconds'):.2f}",
             "cells": f"{round(median(key, 'cells'), -3):,.0f}",
             "peak MB": round(median(key, "peak_mb")),
             "last iterations": results[key][0]["iterations"],
@@ -128,6 +129,7 @@ def linear(_: int) -> None:
             report(under_mpi(1, HERE / "ours.py", problem, "--max-cells", n)) for n in (3e5, 3e6)
         ]
         ends = [run["history"][-1] for run in runs]
+        more = {key: ends[1][key] - ends[0][key] for key in ("peak_mb", "cells")}
         cost = [1e6 * end["seconds"] / end["cells"] for end in ends]
         return {
             "problem": problem,
@@ -136,11 +138,7 @@ def linear(_: int) -> None:
             "growth": f"{cost[1] / cost[0]:.2f}",
             "iterations": " → ".join(str(run["history"][-2]["iterations"]) for run in runs),
             "on the last level": " → ".join(str(end["iterations"]) for end in ends),
-            "bytes per cell": round(
-                2**20
-                * (ends[1]["peak_mb"] - ends[0]["peak_mb"])
-                / (ends[1]["cells"] - ends[0]["cells"])
-            ),
+            "bytes per cell": round(2**20 * more["peak_mb"] / more["cells"]),
             "imbalance": f"{max(run['imbalance'] for run in runs):.0e}",
         }
 
@@ -175,6 +173,8 @@ def counts(_: int) -> None:
         for n in (2, 4, 8, 16)
     )
     table("One level on the busiest rank", rows)
+    rows = ({"problem": p} | report(under_mpi(1, HERE / "neighbours.py", p, 3e6)) for p in ERRORS)
+    table("Most (and mean) neighbours of a rank, by the number of ranks", rows)
 
 
 if __name__ == "__main__":

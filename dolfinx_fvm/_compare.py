@@ -2,7 +2,6 @@
 
 import dataclasses
 import importlib.util
-import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,12 +13,14 @@ import dolfinx
 from dolfinx_fvm._adapt import run
 from dolfinx_fvm._base.files import PathLike, claim, replacing, write_text
 from dolfinx_fvm._base.parallel import together
-from dolfinx_fvm._history import History, Row
+from dolfinx_fvm._history import History, Row, ratio
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
 from dolfinx_fvm._pictures.convergence import comparison_figure
+from dolfinx_fvm._problem.binding import Binding
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._settings import Settings
-from dolfinx_fvm._solve.errors import energy_distance
+from dolfinx_fvm._solve.norms import energy_norm
+from dolfinx_fvm._solve.solution import Solution
 from dolfinx_fvm._steps import Level, Steps
 
 _METHODS = ("fvm", "fem")
@@ -35,7 +36,7 @@ class ComparedRow(Row):
         l2_error: ‖u - u_h‖. Like the next two, it is None without an exact solution.
         effectivity: η over the energy error.
         total_ratio: FVM's total error |||u - u_h||| + osc over FEM's, which the paper bounds.
-        distance: |||u_FVM - u_FEM|||.
+        distance: |||u_FVM - u_FEM|||; 0 if it is round-off, as for cellwise constant data.
         imbalance: See `Solution.imbalance`.
     """
 
@@ -80,7 +81,7 @@ def compare(
     """Run the adaptive loop with FVM and with FEM. Collective.
 
     Both methods are solved on every mesh, so that each row can relate them. A row's `seconds`
-    count its own method alone.
+    count its own method alone, without compiling.
 
     Args:
         problem: The problem.
@@ -101,6 +102,8 @@ def compare(
         if folder and comm.rank == 0:
             claim([folder / name for name in _FILES], overwrite)
 
+    for method in _METHODS:  # Compile, so that neither pays for the kernels that they share.
+        Binding(Steps(problem, mesh, dataclasses.replace(settings, method=method)).model, mesh)
     histories = dict.fromkeys(_METHODS, History())
     is_shared = same_meshes or settings.uniform
     for leader in [settings.method] if is_shared else _METHODS:
@@ -111,9 +114,8 @@ def compare(
                 for method, row in rows.items():
                     histories[method] = History((*histories[method], row))
                     if folder and comm.rank == 0:
-                        histories[method].write_csv(
-                            folder / f"history_{method}.csv", overwrite=True
-                        )
+                        path = folder / f"history_{method}.csv"
+                        histories[method].write_csv(path, overwrite=True)
     comparison = Comparison(**histories)
     with together(comm):
         if folder and comm.rank == 0:
@@ -133,11 +135,10 @@ def _rows(
         steps.watch.phases["refine"] = level._phases.get("refine", 0.0)
         pair = {leader: level, follower: steps.level(level.solution.mesh)}
         fvm, fem = (pair[method].history[-1] for method in _METHODS)
+        totals = [row.error + row.osc for row in (fvm, fem) if row.error is not None]
         shared = {
-            "total_ratio": _ratio(_total_error(fvm), _total_error(fem)),
-            "distance": energy_distance(
-                level.solution._binding, *(p.solution.u.x.array for p in pair.values())
-            ),
+            "total_ratio": ratio(*totals) if totals else None,
+            "distance": _distance(*(p.solution for p in pair.values())),
         }
         yield {method: _extend(pair[method], shared) for method in (pair if both else [leader])}
 
@@ -147,18 +148,16 @@ def _extend(level: Level, shared: dict[str, Any]) -> ComparedRow:
     return ComparedRow(
         **vars(row),
         l2_error=None if row.error is None else solution.l2_error(),
-        effectivity=_ratio(row.eta, row.error),
+        effectivity=None if row.error is None else ratio(row.eta, row.error),
         imbalance=solution.imbalance(),
         **shared,
     )
 
 
-def _total_error(row: Row) -> float | None:
-    return None if row.error is None else row.error + row.osc
-
-
-def _ratio(a: float | None, b: float | None) -> float | None:
-    return None if a is None or b is None else a / b if b else math.nan
+def _distance(one: Solution, other: Solution) -> float:
+    binding, u = one._binding, one.u.x.array
+    distance = energy_norm(binding, u - other.u.x.array)
+    return distance if distance > 1e-11 * energy_norm(binding, u) else 0.0
 
 
 def _write_summary(comparison: Comparison, folder: Path) -> None:

@@ -38,7 +38,7 @@ class Estimate:
     osc2: Array = field(repr=False)
     eta: float
     osc: float
-    _noise: float = field(repr=False)  # The η that round-off in u alone would give.
+    _is_noise: bool = field(repr=False)  # Whether η comes from round-off in u.
     _energy: float = field(repr=False)  # The least energy error that could cause this η.
 
 
@@ -92,8 +92,21 @@ class Estimator:
                 osc2[cells] = np.where(rest > np.maximum(_CANCELLATION * whole, noise), rest, 0)
                 noise2, least_units = noise2 + noise.sum(), min(least_units, units.min())
         eta, osc, noise = np.sqrt(reduce(comm, [eta2.sum(), osc2.sum(), noise2])).tolist()
+        is_noise = eta <= noise and self._above_noise(binding, u, eta2) <= 0.1 * eta**2
         energy = eta * math.sqrt(reduce(comm, least_units, MPI.MIN))
-        return Estimate(eta2, osc2, eta, osc, noise, energy)
+        return Estimate(eta2, osc2, eta, osc, is_noise, energy)
+
+    def _above_noise(self, binding: Binding, u: Array, eta2: Array) -> float:
+        """Return η² over the cells where no round-off, their own or a neighbour's, explains it.
+
+        In the sums alone, a stiff material's round-off would cover the true error in a soft one.
+        """
+        layout, noise = binding.layout, np.empty(eta2.size)
+        for cells, values in binding.run(self._cells, binding.owned, u):
+            noise[cells] = values[:, 2]
+        noise, sides = layout.cell_halo.extend(noise), layout.interior_facets()[:, ::2]
+        np.maximum.at(noise, sides, noise[sides[:, ::-1]])
+        return float(reduce(layout.comm, eta2[eta2 > noise[: eta2.size]].sum()))
 
     def _facet_sums(self, binding: Binding, u: Array) -> tuple[Array, Array]:
         """Return the unweighted facet terms of η² and osc², summed for each cell."""

@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -58,9 +59,16 @@ class Row:
 
 
 class History(tuple[Row, ...]):
-    """The rows of a run, one for each level. Nothing here is collective."""
+    """The rows of a run, one for each level. Nothing here is collective.
+
+    A row has the attributes that `columns` lists; `help(history[0])` describes them.
+    """
 
     __slots__ = ()
+
+    def __getitem__(self, index: Any) -> Any:
+        found = super().__getitem__(index)
+        return History(found) if isinstance(index, slice) else found
 
     @property
     def columns(self) -> list[str]:
@@ -91,17 +99,13 @@ class History(tuple[Row, ...]):
             return math.nan
         return float(np.polyfit(np.log(cells[use]), np.log(values[use]), 1)[0])
 
-    def table(self, columns: Sequence[str] | None = None, style: str = "markdown") -> str:
+    def table(self, columns: str | Sequence[str] | None = None, style: str = "markdown") -> str:
         """Return the columns that have values, and their fitted rates, in "markdown" or "latex"."""
-        names = [
-            n
-            for n in columns or self.columns
-            if n != "level" and not np.isnan(self.column(n)).all()
-        ]
-        rows: list[list[object]] = [[row.level, *(getattr(row, n) for n in names)] for row in self]
-        if any(name in _CONVERGING for name in names):
-            rows.append(["rate", *(self.rate(n) if n in _CONVERGING else None for n in names)])
-        return table(["level", *names], rows, style)
+        wanted = [columns] if isinstance(columns, str) else columns or self.columns
+        names = [n for n in wanted if n != "level" and not np.isnan(self.column(n)).all()]
+        rows = [[row.level, *(getattr(row, n) for n in names)] for row in self]
+        rates = [self.rate(n) if n in _CONVERGING else None for n in names]
+        return table(["level", *names], rows, style, ["rate", *rates] if any(rates) else None)
 
     def write_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the rows with all their digits; None is an empty field. Call it on one rank."""
@@ -109,3 +113,8 @@ class History(tuple[Row, ...]):
         rows = (dataclasses.astuple(row) for row in self)
         csv.writer(text, lineterminator="\n").writerows([self.columns, *rows])
         write_text(path, text.getvalue(), overwrite)
+
+
+def ratio(a: float, b: float) -> float:
+    """Return a / b for a row, or NaN if b is 0."""
+    return a / b if b else math.nan

@@ -44,14 +44,21 @@ class Journal:
 
     def add(self, level: Level) -> None:
         """Keep a level. It is on disk by the time that its line appears."""
-        solution, history = level.solution, level.history
+        solution, history, settings = level.solution, level.history, self._steps.settings
         if self._checkpoint and history is not self._stored:
-            rows, is_complete = [vars(row) for row in history], self._steps.solver.is_complete
+            rows = [vars(row) for row in history]
+            # A restart may ask for more than the user's options did.
+            is_complete = self._steps.solver.is_complete and not settings.petsc_options
             self._checkpoint.save(Stored(solution._binding, solution.u.x.array, is_complete, rows))
         with together(self._comm):
             for file in self._files if self._comm.rank == 0 else []:
                 history.write_csv(file, overwrite=True)
         self._say(history[-1])
+        if level.reason == "converged" and history[-1].eta > (settings.tol or np.inf):
+            self.warn(
+                f"The run stops above tol, as η = {history[-1].eta:.3g} is round-off. If u has a "
+                "large offset, subtract it from the data."
+            )
         if not self._has_warned and _keeps_growing(history):
             self._has_warned = True
             self.warn(

@@ -35,19 +35,7 @@ def mark_doerfler(squared: npt.ArrayLike, theta: float, comm: MPI.Intracomm) -> 
     comm = private(comm)
     with together(comm):
         check_theta("theta", theta)
-        values = np.asarray(squared)
-        if values.ndim != 1 or values.dtype.kind not in "fiu":
-            raise ValueError(
-                f"squared must be one real number per owned cell, not {values.dtype} of shape "
-                f"{values.shape}."
-            )
-        values = values.astype(np.float64)
-        if not (good := np.isfinite(values) & (values >= 0)).all():
-            cell = good.argmin()
-            raise ValueError(
-                f"Squared indicators must be finite and not negative, but cell {cell} of rank "
-                f"{comm.rank} has {values[cell]}."
-            )
+        values = checked_squares(comm, squared)
     start = offset(comm, values.size)
     chosen = _bulk(comm, values, theta, np.zeros(values.size, bool), lambda at: start + at, 0.0)
     return np.flatnonzero(chosen).astype(np.int32)
@@ -112,6 +100,24 @@ def urgency(
     none = np.zeros(eta2.size, bool)
     extra = _bulk(comm, eta2, theta, none, order, _TIE).astype(np.int8)
     return extra + _bulk(comm, osc2, theta_osc, none, order, _TIE) if theta_osc else extra
+
+
+def checked_squares(comm: MPI.Intracomm, squared: npt.ArrayLike) -> Array:
+    """Return a user's squared indicators as floats, or refuse them. Not collective."""
+    values = np.asarray(squared)
+    if values.ndim != 1 or values.dtype.kind not in "fiu":
+        raise ValueError(
+            f"squared must be one real number per owned cell, not {values.dtype} of shape "
+            f"{values.shape}."
+        )
+    values = values.astype(np.float64)
+    if not (good := np.isfinite(values) & (values >= 0)).all():
+        cell = good.argmin()
+        raise ValueError(
+            f"Squared indicators must be finite and not negative, but cell {cell} of rank "
+            f"{comm.rank} has {values[cell]}."
+        )
+    return values
 
 
 def check_theta(name: str, theta: object, zero: bool = False) -> None:

@@ -97,7 +97,7 @@ class Settings:
 
     def reason_to_stop(self, level: int, cells: int, estimate: Estimate) -> str | None:
         """Return the name of the stopping rule that a level meets, if any."""
-        if estimate.eta <= estimate._noise and not self.uniform:
+        if estimate._is_noise and not self.uniform:
             return "converged"
         if self.tol is not None and estimate.eta <= self.tol:
             return "tol"

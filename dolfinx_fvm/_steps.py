@@ -71,7 +71,7 @@ class Steps:
 
     def resume(self, binding: Binding, u: Array, is_complete: bool, history: History) -> Level:
         """Take up a stored level, with u on the owned and ghost vertices."""
-        self.history, self.solver.is_complete = History(history[:-1]), is_complete
+        self.history, self.solver.is_complete = history[:-1], is_complete
         solution = Solution._of(self.solver.scheme, binding)
         solution.u.x.array[:], solution._iterations = u, history[-1].iterations
         estimate = self.estimate(solution)
@@ -83,7 +83,7 @@ class Steps:
 
     def repeat(self, mesh: AdaptiveMesh) -> Level:
         """Solve the latest level again and in full, as it turns out to be the last."""
-        self.history, self._enough = History(self.history[:-1]), 0.0
+        self.history, self._enough = self.history[:-1], 0.0
         self.solver.forget()
         return self.level(mesh)
 

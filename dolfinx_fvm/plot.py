@@ -24,6 +24,7 @@ from dolfinx_fvm._base.checks import check_choice
 from dolfinx_fvm._base.files import PathLike
 from dolfinx_fvm._base.parallel import together
 from dolfinx_fvm._history import History
+from dolfinx_fvm._marking import checked_squares
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
 from dolfinx_fvm._mesh.request import bisection_counts
 from dolfinx_fvm._pictures import fields
@@ -31,6 +32,7 @@ from dolfinx_fvm._pictures.canvas import finish, prepare
 from dolfinx_fvm._pictures.convergence import draw_convergence
 from dolfinx_fvm._pictures.triangles import Triangles, gather
 from dolfinx_fvm._solve.solution import Solution
+from dolfinx_fvm.studies import Sweep
 
 __all__ = ["convergence", "indicators", "mesh", "solution"]
 
@@ -48,7 +50,7 @@ def convergence(
     """Draw columns over the number of cells on log-log axes. Not collective: save on one rank.
 
     Args:
-        histories: One history, or several by their labels.
+        histories: One history, several by their labels, or a `Sweep`.
         columns: What to draw. Values that are missing or not positive are left out.
         slopes: The slopes of the triangles. By default they are those of -1/3, -1/2, -2/3 and -1
             that are within 0.05 of a curve's fitted rate.
@@ -57,6 +59,8 @@ def convergence(
         path: Likewise.
         overwrite: Likewise.
     """
+    if isinstance(histories, Sweep):
+        histories = {f"θ = {theta:g}, θ′ = {osc:g}": h for (theta, osc), h in histories.items()}
     labelled = histories if isinstance(histories, Mapping) else {"": histories}
     columns = [columns] if isinstance(columns, str) else list(columns)
     for history in labelled.values():
@@ -175,14 +179,12 @@ def indicators(
     layout = as_adaptive(mesh)._layout
     comm, whole = layout.comm, Triangles.gathered(layout)
     with together(comm):
-        values = np.asarray(squared, float)
+        values = checked_squares(comm, squared)
         if values.shape != (layout.owned,):
             raise ValueError(
                 f"squared needs one value for each of the {layout.owned} cells that rank "
                 f"{comm.rank} owns, but has the shape {values.shape}."
             )
-        if not (np.isfinite(values) & (values >= 0)).all():
-            raise ValueError("squared must be finite and not negative.")
     values = gather(comm, np.sqrt(values))
     with together(comm):
         if comm.rank > 0:

@@ -13,11 +13,11 @@ import numpy as np
 from dolfinx_fvm._adapt import run
 from dolfinx_fvm._base.parallel import reduce
 from dolfinx_fvm._estimate import estimate
-from dolfinx_fvm._history import History, Row
+from dolfinx_fvm._history import History, Row, ratio
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._settings import Settings
-from dolfinx_fvm._solve.errors import energy_distance
+from dolfinx_fvm._solve.norms import energy_norm
 from dolfinx_fvm._solve.solution import Solution
 from dolfinx_fvm._steps import Level
 from dolfinx_fvm._tables import table
@@ -48,15 +48,18 @@ def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: 
     - `contraction`: η²_(ℓ+1) / η²_ℓ, the factor of linear convergence.
     - `a1`, stability: |η_(ℓ+1)(K) - η_ℓ(K)| / δ.
     - `a2_q`, reduction: q = η_(ℓ+1)(R′, u_ℓ)² / η_ℓ(R)², with the old solution on the new mesh.
-    - `a2`: the least C with η_(ℓ+1)(R′)² ≤ q η_ℓ(R)² + C δ².
+    - `a2`: the least C with η_(ℓ+1)(R′)² ≤ q η_ℓ(R)² + C δ². It is 0 if q alone will do.
     - `a3`, quasi-orthogonality: the sum of δ² from here to the end, over η²_ℓ.
     - `a4`, discrete reliability: δ / η_ℓ(R).
 
     Args:
         problem: The problem.
         mesh: The initial mesh.
-        **options: Those of `adapt`. Here all levels are solved in full by default.
+        **options: Those of `adapt`. Here all levels are solved in full by default. `out` gets
+            the usual columns; `write_csv` on the result gives all.
     """
+    if "checkpoint" in options:
+        raise TypeError("theory needs every level of the run, and so takes no checkpoint.")
     settings = Settings.of(**{"algebraic_fraction": 0} | options)
     settings.require_stopping_rule()
     pairs = itertools.pairwise(run(problem, as_adaptive(mesh), settings))
@@ -67,7 +70,7 @@ def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: 
     ]
     rest = np.cumsum([row.step**2 for row in rows[::-1]])[::-1].tolist()
     return History(
-        dataclasses.replace(row, a3=_over(s, row.eta**2)) for row, s in zip(rows, rest, strict=True)
+        dataclasses.replace(row, a3=ratio(s, row.eta**2)) for row, s in zip(rows, rest, strict=True)
     )
 
 
@@ -75,7 +78,7 @@ def _observe(coarse: Level, fine: Level, settings: Settings) -> _TheoryRow:
     mesh, binding, row = fine.solution.mesh, fine.solution._binding, coarse.history[-1]
     comm, old = mesh._layout.comm, Solution._of(fine.solution._scheme, binding)
     old.u = mesh.transfer(coarse.solution.u)
-    step = energy_distance(binding, fine.solution.u.x.array, old.u.x.array)
+    step = energy_norm(binding, fine.solution.u.x.array - old.u.x.array)
     frozen = estimate(old, settings.mesh_size, dirichlet_oscillation=settings.dirichlet_oscillation)
 
     # A bisection halves the volume, and a projection hardly changes it.
@@ -87,44 +90,33 @@ def _observe(coarse: Level, fine: Level, settings: Settings) -> _TheoryRow:
     R = max(row.eta**2 - K, 0.0)
     return _TheoryRow(
         **vars(row),
-        marked_ratio=_over(row.marked, row.marked_eta),
+        marked_ratio=ratio(row.marked, row.marked_eta),
         step=step,
-        contraction=_over(fine.estimate.eta**2, row.eta**2),
-        a1=_over(abs(math.sqrt(K_after) - math.sqrt(K)), step),
-        a2_q=_over(children_frozen, R),
-        a2=_over(max(children - children_frozen, 0.0), step**2),
+        contraction=ratio(fine.estimate.eta**2, row.eta**2),
+        a1=ratio(abs(math.sqrt(K_after) - math.sqrt(K)), step),
+        a2_q=ratio(children_frozen, R),
+        a2=ratio(max(children - children_frozen, 0.0), step**2),
         a3=math.nan,
-        a4=_over(step, math.sqrt(R)),
+        a4=ratio(step, math.sqrt(R)),
     )
 
 
-def _over(a: float, b: float) -> float:
-    return a / b if b else math.nan
-
-
 class Sweep(dict[tuple[float, float], History]):
-    """The history for each pair (θ, θ′)."""
+    """The history for each pair (θ, θ′). Nothing here is collective."""
 
     def table(self, style: str = "markdown") -> str:
         """Return the fitted rates and the cost of each run, in "markdown" or "latex"."""
-        header = (
+        fitted = "eta", "error", "osc"
+        header = [
             "theta",
             "theta_osc",
             "levels",
             "cells",
-            "eta rate",
-            "error rate",
-            "osc rate",
+            *(f"{c} rate" for c in fitted),
             "seconds",
-        )
+        ]
         rows = [
-            [
-                *map(float, thetas),
-                len(h),
-                h[-1].cells,
-                *map(h.rate, ("eta", "error", "osc")),
-                h[-1].seconds,
-            ]
+            [*map(float, thetas), len(h), h[-1].cells, *map(h.rate, fitted), h[-1].seconds]
             for thetas, h in self.items()
         ]
         return table(header, rows, style)
@@ -148,10 +140,10 @@ def sweep(
     """
     if wrong := options.keys() & {"theta", "theta_osc", "out", "checkpoint"}:
         raise TypeError(f"sweep makes many runs, and so takes no {min(wrong)}.")
-    given = None if thetas_osc is None else list(thetas_osc)
+    thetas, given = list(thetas), None if thetas_osc is None else list(thetas_osc)
     pairs = [(t, s) for t in thetas for s in ((0, t) if given is None else given) if not s > t]
-    if not pairs:
-        raise ValueError("The sweep is empty: no value of thetas_osc is at most one of thetas.")
+    if not pairs or {t for t, _ in pairs} != set(thetas):
+        raise ValueError("The sweep needs thetas, and for each a value of thetas_osc at most that.")
     runs = [Settings.of(theta=t, theta_osc=s, **{"verbose": False} | options) for t, s in pairs]
     runs[0].require_stopping_rule()
     mesh, result = as_adaptive(mesh), Sweep()

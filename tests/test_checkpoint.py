@@ -1,3 +1,4 @@
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -175,3 +176,23 @@ def test_a_projection_is_kept_and_another_refused(comm, shared_dir):
         fvm.adapt(*bulging(0.0), max_levels=5, checkpoint=shared_dir)
     resumed = fvm.adapt(*bulging(0.05), max_levels=5, checkpoint=shared_dir)
     assert_same_run(resumed, fvm.adapt(*bulging(0.05), max_levels=5))
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ({"diffusion": {"west": 6e7, "east": 1e-2}}, {"diffusion": {"west": 6e7, "east": 5e-2}}),
+        ({"dirichlet": {"left": 1, "front": 0}}, {"dirichlet": {"front": 0, "left": 1}}),
+    ],
+)
+def test_small_differences_between_problems_are_seen(comm, shared_dir, one, other):
+    fvm.adapt(*case(comm, **one), max_levels=1, checkpoint=shared_dir)
+    with pytest.raises(ValueError, match="another problem"):
+        fvm.adapt(*case(comm, **other), max_levels=1, checkpoint=shared_dir)
+
+
+def test_a_loose_solution_is_not_returned_to_a_run_that_asks_for_more(comm, shared_dir):
+    loose = {"pc_type": "jacobi", "ksp_rtol": 0.3}
+    run = functools.partial(fvm.adapt, *case(comm, n=8), max_levels=1, checkpoint=shared_dir)
+    assert run(petsc_options=loose).solution.imbalance() > 1e-3
+    assert run().solution.imbalance() < 1e-10

@@ -44,7 +44,7 @@ def test_without_an_exact_solution(comm):
     assert all(r.error is r.l2_error is r.effectivity is r.total_ratio is None for r in found.fvm)
     assert found.fvm.rate("distance") == pytest.approx(-1, abs=0.1)  # The methods are superclose.
     assert "distance" in found.table()
-    assert "error" not in found.table("latex")
+    assert "u-u_h" not in found.table("latex")
 
 
 def test_the_command(shared_dir):
@@ -85,6 +85,7 @@ def test_the_axioms_hold_with_moderate_constants(comm, name):
     assert (column("marked_ratio") <= 2).all()
     assert column("a3")[0] == pytest.approx((column("step") ** 2).sum() / rows[0].eta ** 2)
     assert np.nanmax([column(c) for c in ("a1", "a3", "a4")]) < 10
+    assert ((column("a2") >= 0) & (column("a2") < 200)).all()
 
 
 def test_the_steps_of_fem_obey_pythagoras(comm):
@@ -103,3 +104,41 @@ def test_a_sweep_shows_where_the_rate_is_lost(comm):
     assert found[0.4, 0].rate("error") == pytest.approx(-1 / 2, abs=0.04)
     assert found[1, 0].rate("error") > -0.45
     assert len(found.table().splitlines()) == 5
+
+
+def test_equal_systems_have_no_distance(comm):
+    found = fvm.compare(*fvm.benchmarks.load("kellogg", comm), max_levels=3)
+    assert found.fvm.column("distance").tolist() == [0, 0, 0]
+
+
+def test_theory_takes_no_checkpoint_and_a_sweep_drops_no_theta(comm, shared_dir):
+    lshape = fvm.benchmarks.load("lshape", comm)
+    with pytest.raises(TypeError, match="no checkpoint"):
+        fvm.studies.theory(*lshape, max_levels=2, checkpoint=shared_dir)
+    with pytest.raises(ValueError, match="for each"):
+        fvm.studies.sweep(*lshape, [0.2, 0.6], [0.4], max_levels=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "parameters", "options"),
+    [
+        ("kellogg", "--gamma 0.5 --tol 2", {"gamma": 0.5}, {"tol": 2}),
+        ("layer", "--epsilon 0.3 --method fem", {"epsilon": 0.3}, {"method": "fem"}),
+        ("smooth", "--theta 0.7 --theta-osc 0.1", {}, {"theta": 0.7, "theta_osc": 0.1}),
+        ("smooth", "--uniform", {}, {"uniform": True}),
+    ],
+)
+def test_flags_are_the_keywords(comm, shared_dir, name, flags, parameters, options):
+    flags = [name, *flags.split(), "--max-levels", "4", "--out", str(shared_dir)]
+    assert main(["run", *flags]) == 0
+    expected = fvm.adapt(*fvm.benchmarks.load(name, comm, **parameters), max_levels=4, **options)
+    found = np.genfromtxt(shared_dir / "history.csv", delimiter=",", names=True)
+    assert found["eta"] == pytest.approx(expected.history.column("eta"))
+
+
+def test_the_flag_for_the_same_meshes(comm, shared_dir):
+    flags = "compare rotating --same-meshes --method fem --max-levels 4 --out"
+    assert main([*flags.split(), str(shared_dir)]) == 0
+    fem = fvm.adapt(*fvm.benchmarks.load("rotating", comm), "fem", max_levels=4).history
+    found = np.genfromtxt(shared_dir / "history_fvm.csv", delimiter=",", names=True)
+    assert found["cells"].tolist() == fem.column("cells").tolist()

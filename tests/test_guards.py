@@ -211,3 +211,25 @@ def test_a_disk_that_fills_while_the_history_is_written(comm, shared_dir):
     with pytest.raises(OSError, match=r"history\.csv: No space left"):
         next(run)
     assert len((shared_dir / "history.csv").read_text().splitlines()) == 2
+
+
+def test_noise_in_a_stiff_material_does_not_pass_for_convergence(comm):
+    mesh = helpers.tagged(helpers.grid(comm, 2, 8))
+    data = {"diffusion": {"west": 6e7, "east": 1e-2}, "source": {"west": 0, "east": 1}}
+    warm, cold = (fvm.adapt(fvm.Problem(**data, dirichlet=g), mesh, tol=0.012) for g in (300, 0))
+    assert warm.reason == "tol"
+    assert warm.estimate.eta == pytest.approx(cold.estimate.eta, rel=0.02)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("contrast", [1e-6, 1e6])
+def test_an_exact_solution_in_two_materials_converges_at_once(comm, d, contrast):
+    problem = fvm.Problem({"west": 1, "east": contrast}, dirichlet={"left": 300, "right": 301})
+    result = fvm.adapt(problem, helpers.tagged(helpers.grid(comm, d, 2)), max_levels=3)
+    assert (result.reason, len(result.history)) == ("converged", 1)
+
+
+def test_round_off_above_tol_gives_a_warning(comm):
+    problem = fvm.Problem(dirichlet=lambda x: 1e6 + x[0] / 3)
+    with pytest.warns(RuntimeWarning, match="stops above tol"):
+        assert fvm.adapt(problem, helpers.grid(comm, 2, 7), tol=1e-20).reason == "converged"

@@ -53,10 +53,30 @@ def test_triangles_have_the_slopes_of_the_curves():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "history", [fvm.History(), power_law(-1, 1), power_law(-1, eta=0.0, error=None)]
+    ("history", "curves"),
+    [(fvm.History(), 0), (power_law(-1, 1), 2), (power_law(-1, eta=0.0, error=None), 0)],
 )
-def test_histories_with_little_to_show(history):
-    fvm.plot.convergence(history, slopes=[-1]).savefig(io.BytesIO(), dpi=30)
+def test_histories_with_little_to_show(history, curves):
+    figure = fvm.plot.convergence(history, slopes=[-1])
+    figure.savefig(io.BytesIO(), dpi=30)
+    assert len(figure.axes[0].lines) == curves
+    assert [text.get_text() for text in figure.axes[0].texts] == ["no positive values"] * (
+        not curves
+    )
+
+
+def test_a_long_legend_names_each_history_and_column_once():
+    sweep = fvm.studies.Sweep({(k / 4, 0): power_law(-1 / k) for k in range(1, 5)})
+    (axes,) = fvm.plot.convergence(sweep).axes
+    thetas = [f"θ = {theta}, θ′ = 0" for theta in (0.25, 0.5, 0.75, 1)]
+    assert legend(axes) == [*thetas, "energy error", "η"]
+
+
+def test_a_rate_is_fitted_to_the_chosen_levels():
+    history = fvm.History(power_law(-1)[:4] + power_law(-0.25)[4:])
+    assert history[:4].rate() == pytest.approx(-1)
+    assert history.rate(min_cells=history[4].cells) == pytest.approx(-0.25)
+    assert history[4:].table("eta").split()[-2] == "-0.250"
 
 
 def test_labels_stay_text():

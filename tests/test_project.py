@@ -1,6 +1,7 @@
 """The manual runs, and the package keeps to its architecture."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
@@ -49,12 +50,14 @@ def public_names():
         for name in module.__all__:
             yield name
             if isinstance(value := getattr(module, name), type):
-                yield from (member for member in vars(value) if not member.startswith("_"))
+                members = [*vars(value), *inspect.get_annotations(value)]
+                yield from (member for member in members if not member.startswith("_"))
 
 
 def test_each_public_name_is_in_the_manual():
-    manual = "".join(map(text, PAGES.values()))
-    assert [name for name in public_names() if not re.search(rf"`[^`]*\b{name}\b", manual)] == []
+    manual = "".join(map(text, PAGES.values())).replace("```", "`")
+    code = " ".join(manual.split("`")[1::2])
+    assert [name for name in public_names() if not re.search(rf"\b{name}\b", code)] == []
 
 
 def test_each_public_name_is_in_a_test():

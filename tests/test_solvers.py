@@ -95,3 +95,19 @@ def test_the_coarsest_grid_is_factorised_once(comm):
     ]
     assert counts == [counts[0]] * 4
     assert counts[0] > 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("smoother", ["sor", "bjacobi"])
+def test_another_smoother_gets_its_own_spectrum(comm, smoother):
+    options = {"mg_levels_pc_type": smoother}
+    mesh = helpers.grid(comm, 2, 40)
+    result = fvm.adapt(PROBLEM, mesh, uniform=True, max_levels=3, petsc_options=options)
+    assert result.history[-1].iterations < 20
+    assert result.solution.imbalance() < 1e-8
+
+
+def test_a_nearly_singular_system_is_named(comm):
+    problem = fvm.Problem(source=1, reaction=1e-13, dirichlet=None)
+    with pytest.raises(fvm.ConvergenceError, match="So the system is singular, or nearly"):
+        fvm.solve(problem, helpers.grid(comm, 2, 8))

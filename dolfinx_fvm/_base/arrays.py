@@ -1,7 +1,6 @@
 """Index arithmetic on NumPy arrays."""
 
 import itertools
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -71,13 +70,3 @@ def dot(a: Array, b: Array) -> float:
 def to_barycentric(points: Array) -> Array:
     """Turn points (n, d) of the reference simplex into barycentric coordinates (n, d + 1)."""
     return np.column_stack([1 - points.sum(axis=1), points])
-
-
-def is_integer(value: object) -> bool:
-    """Tell whether a value is an integer of Python or NumPy, and no bool."""
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
-def point_text(x: Array) -> str:
-    """Write a point for an error message."""
-    return "(" + ", ".join(f"{c:.9g}" for c in x) + ")"

@@ -1,10 +1,8 @@
-"""Checks of plain arguments."""
+"""Checks of plain arguments, and words for what they find."""
 
 import math
 import numbers
-from collections.abc import Collection
-
-from dolfinx_fvm._base.arrays import is_integer
+from collections.abc import Collection, Iterable
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -22,3 +20,13 @@ def check_number(name: str, value: object, whole: bool = False, zero: bool = Fal
         raise ValueError(f"{name} must be {'zero or ' * zero}positive and finite, but is {value}.")
     if whole and not (is_integer(value) or x.is_integer()):
         raise ValueError(f"{name} must be a whole number, but is {value}.")
+
+
+def is_integer(value: object) -> bool:
+    """Tell whether a value is an integer of Python or NumPy, and no bool."""
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def point_text(x: Iterable[float]) -> str:
+    """Write a point for an error message."""
+    return "(" + ", ".join(f"{c:.9g}" for c in x) + ")"

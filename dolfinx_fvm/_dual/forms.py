@@ -8,13 +8,13 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_fvm._base.arrays import is_integer
+from dolfinx_fvm._base.checks import is_integer
 from dolfinx_fvm._dual.geometry import Box, Face
 from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, vertex_rule
 
 
 def flux_form(F: Any, v: Any, dx: ufl.Measure = ufl.dx, *, degree: int = 5) -> ufl.Form:
-    """Return the form Σ_i v(a_i) ∫ F·n over ∂V_i ∩ Ω: what flows out of the boxes.
+    """Return the form Σ_i v(a_i) ∫ F·n over ∂V_i ∩ Ω: what leaves the boxes. Not collective.
 
     Args:
         F: The flux, of the shape of grad(v). For diffusion it is -A grad(u).
@@ -29,7 +29,7 @@ def flux_form(F: Any, v: Any, dx: ufl.Measure = ufl.dx, *, degree: int = 5) -> u
 def volume_form(
     f: Any, v: Any, dx: ufl.Measure = ufl.dx, *, degree: int = 5, lumped: bool = False
 ) -> ufl.Form:
-    """Return the form Σ_i v(a_i) ∫ f over V_i.
+    """Return the form Σ_i v(a_i) ∫ f over V_i. Not collective.
 
     Args:
         f: The density, of the shape of v.
@@ -45,7 +45,7 @@ def volume_form(
 def boundary_form(
     g: Any, v: Any, ds: ufl.Measure = ufl.ds, *, degree: int = 5, lumped: bool = False
 ) -> ufl.Form:
-    """Return the form Σ_i v(a_i) ∫ g over ∂V_i ∩ Γ.
+    """Return the form Σ_i v(a_i) ∫ g over ∂V_i ∩ Γ. Not collective.
 
     Args:
         g: The density, of the shape of v.

@@ -19,7 +19,8 @@ import numpy as np
 import ufl
 
 from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.compiler import Loops, address, library
+from dolfinx_fvm._base.compiler import library
+from dolfinx_fvm._base.loops import Loops, address
 from dolfinx_fvm._kernels import batch
 
 LOOPS = Loops(Path(__file__).with_suffix(".c"))

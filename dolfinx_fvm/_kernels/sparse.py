@@ -10,8 +10,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.compiler import Loops
 from dolfinx_fvm._base.halo import Halo
+from dolfinx_fvm._base.loops import Loops
 
 LOOPS = Loops(Path(__file__).with_suffix(".c"))
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, is_integer
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._base.checks import is_integer
 from dolfinx_fvm._base.halo import Halo
 
 Tag = int | str

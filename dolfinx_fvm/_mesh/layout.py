@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, point_text
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._base.checks import point_text
 from dolfinx_fvm._base.halo import Halo
 from dolfinx_fvm._base.parallel import any_rank
 from dolfinx_fvm._mesh import cpp, topology

@@ -3,7 +3,8 @@
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._base.arrays import Array, is_integer
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._base.checks import is_integer
 
 _MOST_BISECTIONS = 24  # The closure's must fit beside them in the 31 bits of a child's path.
 

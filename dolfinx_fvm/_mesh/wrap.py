@@ -9,7 +9,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, point_text
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._base.checks import point_text
 from dolfinx_fvm._base.parallel import any_rank, private, reduce, together
 from dolfinx_fvm._mesh import bisection, cpp, topology
 from dolfinx_fvm._mesh.groups import label_entities

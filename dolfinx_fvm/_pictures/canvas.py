@@ -11,6 +11,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 VERBATIM = {"parse_math": False, "usetex": False}
 #: The `gid` of the lines that `add_legend` lists.
 IN_LEGEND = "curve"
+#: A legend with more entries stands beside the axes.
+LONGEST_LEGEND = 6
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -41,7 +43,9 @@ def add_legend(axes: Any) -> None:
     """List our curves. Matplotlib itself would hide a label that starts with `_`."""
     lines = [line for line in axes.lines if line.get_gid() == IN_LEGEND]
     if lines:
-        legend = axes.legend(lines, ["-"] * len(lines), fontsize="small", frameon=False)
+        outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+        place = outside if len(lines) > LONGEST_LEGEND else {}
+        legend = axes.legend(lines, ["-"] * len(lines), fontsize="small", framealpha=0.9, **place)
         for text, line in zip(legend.get_texts(), lines, strict=True):
             text.set(text=line.get_label(), **VERBATIM)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_fvm._history import History
-from dolfinx_fvm._pictures.canvas import COLOURS, IN_LEGEND, add_legend, new_figure
+from dolfinx_fvm._pictures.canvas import COLOURS, IN_LEGEND, LONGEST_LEGEND, add_legend, new_figure
 from dolfinx_fvm._pictures.slopes import Curve, draw_triangles
 
 _NAMES = {
@@ -66,13 +66,22 @@ def comparison_figure(fvm: History, fem: History) -> Any:
     return figure
 
 
+def _short_label(x: float, _: int) -> str:
+    digit, power = f"{x:.0e}".split("e")
+    return rf"${digit}\times10^{{{int(power)}}}$" if digit in "25" else ""
+
+
 def _draw_columns(
     axes: Any, histories: Mapping[str, History], columns: Sequence[str]
 ) -> list[Curve]:
     """Draw the positive values, a colour for each history and a style for each column."""
-    curves, is_empty = [], True
+    curves, drawn = [], {}
+    # A long legend names each colour and each style once.
+    is_crowded = (
+        len(columns) > 1 < len(histories) and len(columns) * len(histories) > LONGEST_LEGEND
+    )
     for k, (label, history) in enumerate(histories.items()):
-        cells = history.column("cells")
+        cells, first = history.column("cells"), len(axes.lines)
         for j, (column, (line, marker)) in enumerate(zip(columns, itertools.cycle(_STYLES))):
             values = history.column(column)
             shown = np.isfinite(values) & (values > 0)
@@ -80,6 +89,8 @@ def _draw_columns(
                 continue
             name = _NAMES.get(column, column) if len(columns) > 1 else ""
             text = ", ".join(filter(None, [str(label), name]))
+            if is_crowded:
+                text = str(label) if len(axes.lines) == first else ""
             axes.plot(
                 cells,
                 np.where(shown, values, np.nan),
@@ -93,12 +104,18 @@ def _draw_columns(
                 markerfacecolor="none" if k % 2 else None,
                 markeredgewidth=0.8,
             )
-            is_empty = False
+            drawn[name] = {"linestyle": line, "marker": marker, "markersize": 3}
             if math.isfinite(rate := history.rate(column)):
                 curves.append(Curve(np.log10(cells[shown]), np.log10(values[shown]), rate))
-    if is_empty:
-        axes.text(0.5, 0.5, "no positive values", ha="center", transform=axes.transAxes)
+    for name, style in drawn.items() if is_crowded else []:
+        axes.plot([], [], label=name, gid=IN_LEGEND, color="0.4", **style)
     axes.set(xscale="log", xlabel="number of cells")
+    if not drawn:
+        text = "the solutions coincide" if columns == ["distance"] else "no positive values"
+        axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+        axes.tick_params(which="both", left=False, labelleft=False, labelbottom=False)
+    elif (span := np.divide(*axes.get_xlim()[::-1])) > 2.5:  # Matplotlib's labels would overlap.
+        axes.xaxis.set_minor_formatter(_short_label if span < 100 else "")
     if len(columns) == 1:
         axes.set_ylabel(_NAMES.get(columns[0], columns[0]))
     axes.grid(color="0.9", linewidth=0.6)

@@ -30,7 +30,14 @@ def draw_marked(axes: Any, mesh: Triangles, marked: Array, beside_ranks: bool) -
     if marked.any():
         colour = ListedColormap(["0.35" if beside_ranks else "#F5C16C"])
         some = Triangles(mesh.x, mesh.cells[marked])
-        _fill(axes, some, np.zeros(len(some.cells)), cmap=colour, gid="marked")
+        _fill(
+            axes,
+            some,
+            np.zeros(len(some.cells)),
+            cmap=colour,
+            alpha=0.5 if beside_ranks else None,
+            gid="marked",
+        )
 
 
 def draw_ranks(axes: Any, mesh: Triangles, ranks: Array, size: int) -> None:

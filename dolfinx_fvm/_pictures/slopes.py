@@ -43,12 +43,14 @@ def draw_triangles(axes: Any, curves: Sequence[Curve], slopes: Sequence[float] |
             if abs(curve.rate - slope) <= reach
             for side in (-1, 1)
         ]
-        _, side, x, y = max(places, key=lambda place: place[0])
+        _, side, x, y = min(places, key=lambda place: place[0])
         # The right angle points away from the curve, and the upright side has the label.
         end = int(side * slope < 0)
         level = y[1 - end]
         obstacles += [Curve(x, y, slope), Curve(x, np.full(2, level), 0)]
         axes.fill(10 ** np.r_[x, x[end]], 10 ** np.r_[y, level], fc="0.93", ec="0.3", lw=0.7)
+        if end:  # Make room for the label.
+            axes.update_datalim([(10 ** (x[1] + 0.4 * np.ptp(x)), 10**level)])
         axes.annotate(
             _text(slope),
             (10 ** x[end], 10 ** y.mean()),
@@ -66,13 +68,16 @@ def _place(
     """Try a triangle below (-1) or above (1) a curve, this share of its length `back` from its end.
 
     Returns:
-        The share of the room it needs that is free, the side, and the ends of its hypotenuse.
+        How far the obstacles push it from the curve, the side, and the ends of its hypotenuse.
     """
     x = curve.x[-1] - np.ptp(curve.x) * (back + np.linspace(0.2, 0, 9))
-    y = slope * x + side * (np.max(side * (curve.at(x) - slope * x)) + gap)
-    beyond = np.concatenate([side * (other.at(x) - curve.at(x)) for other in obstacles])
-    room = beyond[beyond > 0].min(initial=np.inf) / (np.ptp(y) + 3 * gap or 1.0)
-    return min(float(room), 1.0), side, x[[0, -1]], y[[0, -1]]
+    start = offset = np.max(side * (curve.at(x) - slope * x))
+    bands = [side * (other.at(x) - slope * x) for other in obstacles]
+    for near, far in sorted((np.nanmin(b), np.nanmax(b)) for b in bands if np.isfinite(b).any()):
+        if near < offset + abs(slope) * np.ptp(x) + 2 * gap:
+            offset = max(offset, far)
+    ends = x[[0, -1]]
+    return float(offset - start), side, ends, slope * ends + side * (offset + gap)
 
 
 def _text(slope: float) -> str:

@@ -8,7 +8,8 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_fvm._base.arrays import Array, point_text, to_barycentric
+from dolfinx_fvm._base.arrays import Array, to_barycentric
+from dolfinx_fvm._base.checks import point_text
 from dolfinx_fvm._dual.quadrature import box_rule, face_rule, simplex_rule
 from dolfinx_fvm._kernels.kernel import Inputs, Kernel
 from dolfinx_fvm._mesh.topology import facet_corners

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dolfinx_fvm._base.arrays import Array, is_integer
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._base.checks import is_integer
 from dolfinx_fvm._base.parallel import reduce, together
 from dolfinx_fvm._dual.quadrature import simplex_rule
 from dolfinx_fvm._kernels.kernel import Kernel

@@ -18,7 +18,8 @@ class Problem:
     """The equation div(-A∇u + bu) + cu = f with its boundary conditions, tied to no mesh.
 
     A coefficient is a number, an array, a function of UFL's `x`, or a `Constant` or `Function` on
-    the initial mesh. It can also be a dict of these by cell tag, given as number or name.
+    the initial mesh. It can also be a dict of these by cell tag, given as number or name. Nothing
+    here is collective, but all ranks must state the same problem.
 
     Attributes:
         diffusion: A, a positive scalar or a symmetric positive definite d x d tensor.

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -13,6 +13,10 @@ from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._solve.options import Options
 
 _PREFIX = "dolfinx_fvm_"
+_TRY_LU = (
+    'Try petsc_options={"ksp_type": "preonly", "pc_type": "lu"}, or a larger "ksp_max_it". '
+    "If LU fails too,"
+)
 
 
 class ConvergenceError(RuntimeError):
@@ -40,7 +44,7 @@ def solve_linear(
     matrix: PETSc.Mat,
     rhs: Array,
     options: Options,
-    user: Options,
+    user: Sequence[str],
     prepared: Callable[[PETSc.PC], contextlib.AbstractContextManager[object]],
     enough: float = 0.0,
 ) -> tuple[Array, int, PETSc.PC]:
@@ -50,7 +54,7 @@ def solve_linear(
         matrix: The matrix.
         rhs: The owned entries of the right-hand side.
         options: All options.
-        user: Those that came from the user, who is warned if PETSc ignores one.
+        user: The keys of which the user is warned if PETSc ignores them.
         prepared: Gives the preconditioner its first form, to which the options are applied.
         enough: A residual, in the solver's norm, at which to stop early.
 
@@ -74,12 +78,14 @@ def solve_linear(
     if ignored and ksp.getIterationNumber() and matrix.comm.rank == 0:
         warnings.warn(f"PETSc did not use the options {ignored}.", stacklevel=2)
     if fault := _fault(ksp, matrix, x, b, is_complete=not enough):
+        pc = ksp.getPC().getType()
+        advice = "So" if pc in ("lu", "redundant") else _TRY_LU
         raise ConvergenceError(
-            f"The linear solver ({ksp.getType()} with {options.get('pc_type', 'mg')}) did not "
-            f"converge: it ended with {fault} after {ksp.getIterationNumber()} iterations. "
-            'Try petsc_options={"ksp_type": "preonly", "pc_type": "lu"}, or a larger '
-            '"ksp_max_it". If LU fails too, the system is singular: look for a negative '
-            "reaction or Robin coefficient, or an inflow without Dirichlet values."
+            f"The linear solver ({ksp.getType()} with {pc}) did not converge: it ended with "
+            f"{fault} after {ksp.getIterationNumber()} iterations. {advice} the system is "
+            "singular, or nearly. Look for a part that is held only by a diffusion, reaction or "
+            "Robin coefficient under 1e-8 of its own diffusion, for a negative one of these, or "
+            "for an inflow without Dirichlet values."
         )
     return scale * x.array, int(ksp.getIterationNumber()), ksp.getPC()
 

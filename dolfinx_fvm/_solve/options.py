@@ -82,6 +82,8 @@ def overridden(defaults: Options, user: Options) -> dict[str, Any]:
     if "pc_type" in user:
         options = {key: value for key, value in options.items() if key.startswith("ksp_")}
         options |= {"ksp_max_it": 10000, "ksp_rtol": 1e-12, "pc_factor_zeropivot": 1e-300}
+    if any(key.startswith("mg_levels_pc_") for key in user):
+        options.pop("mg_levels_ksp_chebyshev_eigenvalues", None)
     if "ksp_type" in user:
         for key in ("ksp_pc_side", "ksp_norm_type", "ksp_fcg_mmax"):
             options.pop(key, None)

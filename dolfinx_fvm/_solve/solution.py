@@ -11,8 +11,8 @@ from dolfinx_fvm._problem.binding import Binding
 from dolfinx_fvm._problem.model import Model
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._solve.boxes import Boxes, boxes
-from dolfinx_fvm._solve.errors import squared_errors
 from dolfinx_fvm._solve.fluxes import Fluxes, Side
+from dolfinx_fvm._solve.norms import squared_errors
 from dolfinx_fvm._solve.scheme import Scheme
 
 

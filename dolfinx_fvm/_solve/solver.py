@@ -59,7 +59,8 @@ def assemble_system(
     """Return the matrix and the load, numbered as the mesh's P1 space. Collective.
 
     Row i is the balance of the box V_i. As in DOLFINx, the rows and columns of Dirichlet vertices
-    are those of the identity, and the load is lifted. The arguments are those of `solve`.
+    are those of the identity, and the load, which has no ghosts, is lifted. The arguments are
+    those of `solve`.
     """
     mesh = as_adaptive(mesh)
     scheme = Scheme(Model(problem, mesh, quadrature_degree), method, convection)

@@ -103,9 +103,11 @@ class Strategy:
         free_dropped(self._comm)
         system, chosen = self._system, options.overridden(defaults, self._user)
         prepared = self._hierarchy.cycle if self._hierarchy else contextlib.nullcontext
+        # Multigrid's options may be meant for later levels.
+        due = [k for k in self._user if self._hierarchy or not k.startswith(("mg_", "pc_mg_"))]
         try:
             step, iterations, pc = solve_linear(
-                system.matrix, system.defect(self.u), chosen, self._user, prepared, enough
+                system.matrix, system.defect(self.u), chosen, due, prepared, enough
             )
         except ConvergenceError:
             if must:

@@ -1,7 +1,7 @@
 """Numbers by which a checkpoint knows its problem, whatever the partition or the UFL version.
 
-Each is a pair: the sum over the cells or facets of a weight times the data's integral by the
-midpoint rule, and the same sum of absolute values.
+They come in pairs: the sum over the cells or facets of a weight times the data's integral by the
+midpoint rule, and the same sum of absolute values. The first pair of an item covers all of them.
 """
 
 from typing import Any
@@ -70,16 +70,28 @@ class OfData:
 
     def __call__(self, binding: Binding) -> Fingerprint:
         """Return the numbers."""
-        sums, cells = {}, binding.layout.cells
+        sums, layout, labels = {}, binding.layout, len(binding.mesh._cell_groups.members)
+        dirichlet = [c for c in binding.model.conditions if c.is_dirichlet]
         for name, (kernel, condition) in self._kernels.items():
             entities = binding.owned if condition is None else binding.facets[condition]
-            sums[name] = np.zeros(2)
+            # A pair for each material too, or a strong one would hide the others.
+            by_label, place = np.zeros((2, labels)), np.zeros(2)
             for part, values in kernel.chunks(binding.inputs(), entities):
-                corners = cells[part] if condition is None else facet_vertices(cells, part)
-                values = np.where(np.isfinite(values), values, 0)[:, :-1]
-                sums[name] += _sums(
-                    binding, corners, (values * np.sqrt(1 + np.arange(values.shape[1]))).sum(axis=1)
+                cells = part if condition is None else part[:, 0]
+                corners = (
+                    layout.cells[part] if condition is None else facet_vertices(layout.cells, part)
                 )
+                weights, values = (
+                    _weights(binding, corners),
+                    np.where(np.isfinite(values), values, 0),
+                )
+                terms = weights * (values[:, :-1] * np.sqrt(np.arange(1, kernel.size))).sum(axis=1)
+                by_label += [
+                    np.bincount(layout.regions[cells], t, labels) for t in (terms, abs(terms))
+                ]
+                if condition in dirichlet:  # The later one holds where two meet.
+                    place += dirichlet.index(condition) * weights.sum()
+            sums[name] = np.concatenate([by_label.sum(axis=1), by_label.T.ravel(), place])
         return _total(binding, sums)
 
 
@@ -88,15 +100,20 @@ def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
     for name in ours | theirs:
         if name not in ours or name not in theirs:
             return name
-        if np.abs(np.subtract(ours[name], theirs[name])).max() > 1e-9 * ours[name][1]:
+        stored = np.reshape(theirs[name], (-1, 2))  # All pairs but the first are optional.
+        pairs = np.reshape(ours[name], (-1, 2))[: len(stored)]
+        if (np.abs(pairs - stored) > 1e-9 * pairs[:, 1:]).any():
             return name
     return None
 
 
-def _sums(binding: Binding, corners: Array, values: Any) -> Array:
+def _weights(binding: Binding, corners: Array) -> Array:
     length = binding.domain_volume ** (1 / binding.layout.dim)
-    centres = binding.layout.x[corners].mean(axis=1)
-    terms = (2 + np.sin(3 * height(centres) / length)) * values
+    return 2 + np.sin(3 * height(binding.layout.x[corners].mean(axis=1)) / length)
+
+
+def _sums(binding: Binding, corners: Array, values: Any) -> Array:
+    terms = _weights(binding, corners) * values
     return np.array([terms.sum(), np.abs(terms).sum()])
 
 

@@ -4,7 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, point_text
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._base.checks import point_text
 from dolfinx_fvm._base.parallel import fetch, first_found
 
 

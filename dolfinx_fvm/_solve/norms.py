@@ -1,10 +1,11 @@
-"""The error against an exact solution."""
+"""Norms of the error, and of P1 functions."""
 
 import math
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, point_text
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._base.checks import point_text
 from dolfinx_fvm._base.parallel import any_rank, reduce
 from dolfinx_fvm._kernels.kernel import Field, Inputs
 from dolfinx_fvm._mesh.limits import SHORTEST, SHORTEST_RELATIVE
@@ -31,9 +32,9 @@ def squared_errors(binding: Binding, u: Array) -> Array:
     return reduce(model.comm, near) + binding.total(kernel, binding.owned[~at_point], u)
 
 
-def energy_distance(binding: Binding, u: Array, v: Array) -> float:
-    """Return |||u - v||| for values at the owned and ghost vertices. Collective."""
-    return math.sqrt(binding.total(binding.model.squared_sizes, binding.owned, u - v)[0])
+def energy_norm(binding: Binding, u: Array) -> float:
+    """Return |||u||| for values at the owned and ghost vertices. Collective."""
+    return math.sqrt(binding.total(binding.model.squared_sizes, binding.owned, u)[0])
 
 
 def _layers(binding: Binding, u: Array, cells: Array, apex: Array) -> Inputs:
