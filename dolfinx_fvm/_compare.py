@@ -102,8 +102,7 @@ def compare(
         if folder and comm.rank == 0:
             claim([folder / name for name in _FILES], overwrite)
 
-    for method in _METHODS:  # Compile, so that neither pays for the kernels that they share.
-        Binding(Steps(problem, mesh, dataclasses.replace(settings, method=method)).model, mesh)
+    _compile(problem, mesh, settings)
     histories = dict.fromkeys(_METHODS, History())
     is_shared = same_meshes or settings.uniform
     for leader in [settings.method] if is_shared else _METHODS:
@@ -121,6 +120,12 @@ def compare(
         if folder and comm.rank == 0:
             _write_summary(comparison, folder)
     return comparison
+
+
+def _compile(problem: Problem, mesh: AdaptiveMesh, settings: Settings) -> None:
+    """Compile ahead, so that neither method's time holds the kernels that they share."""
+    steps = [Steps(problem, mesh, dataclasses.replace(settings, method=m)) for m in _METHODS]
+    Binding(steps[0].model, mesh)  # Its kernels are the same for both.
 
 
 def _rows(

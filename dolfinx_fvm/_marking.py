@@ -141,7 +141,7 @@ def _bulk(
         return given | (values > 0)
     # Scaling by a power of two is exact, and keeps the sums within the range of floats.
     exponent = math.frexp(reduce(comm, values.max(initial=0), MPI.MAX))[1]
-    values = values * 2.0 ** -max(exponent, -1000)
+    values = values * 2.0 ** -max(exponent, -1000)  # The factor itself must not overflow.
     total, held = reduce(comm, [values.sum(), dot(values, given)])
     missing = (theta - min(max(_SLACK, tie / 10), theta / 2)) * total - held
     if missing <= 0:

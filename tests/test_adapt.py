@@ -159,6 +159,6 @@ def test_bad_diffusion(comm, A, message, method):
 
 
 @pytest.mark.parametrize("run", [fvm.adapt, fvm.levels, fvm.compare, fvm.studies.theory])
-def test_a_misspelt_option_is_named_with_the_right_one(comm, run):
+def test_a_misspelt_option_is_named_with_the_right_one(lshape, run):
     with pytest.raises(TypeError, match=r"no option 'max_cell'\. Did you mean max_cells\?"):
-        run(*fvm.benchmarks.load("lshape", comm), max_cell=100)
+        run(*lshape, max_cell=100)

@@ -78,6 +78,7 @@ def _cells_to_share(corners: Array, halo: Halo, sharing: Array) -> Array:
     names = np.sort(halo.global_indices(facets), axis=1)
     asker, asked = exchange(halo.comm, sharing[j, 1], names[i])
     at = find_rows(names, asked)
+    # Not np.unique, whose first plain call imports numpy.ma in the middle of a run.
     codes = np.sort(asker[at >= 0].astype(np.int64) << 32 | cell[at[at >= 0]])
     return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], 2**32))
 

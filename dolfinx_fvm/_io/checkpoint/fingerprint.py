@@ -77,18 +77,14 @@ class OfData:
             # A pair for each material too, or a strong one would hide the others.
             by_label, place = np.zeros((2, labels)), np.zeros(2)
             for part, values in kernel.chunks(binding.inputs(), entities):
-                cells = part if condition is None else part[:, 0]
-                corners = (
-                    layout.cells[part] if condition is None else facet_vertices(layout.cells, part)
-                )
-                weights, values = (
-                    _weights(binding, corners),
-                    np.where(np.isfinite(values), values, 0),
-                )
-                terms = weights * (values[:, :-1] * np.sqrt(np.arange(1, kernel.size))).sum(axis=1)
-                by_label += [
-                    np.bincount(layout.regions[cells], t, labels) for t in (terms, abs(terms))
-                ]
+                if condition is None:
+                    cells, corners = part, layout.cells[part]
+                else:
+                    cells, corners = part[:, 0], facet_vertices(layout.cells, part)
+                weights, regions = _weights(binding, corners), layout.regions[cells]
+                values = np.where(np.isfinite(values), values, 0)[:, :-1]
+                terms = weights * (values * np.sqrt(np.arange(1, kernel.size))).sum(axis=1)
+                by_label += [np.bincount(regions, t, labels) for t in (terms, abs(terms))]
                 if condition in dirichlet:  # The later one holds where two meet.
                     place += dirichlet.index(condition) * weights.sum()
             sums[name] = np.concatenate([by_label.sum(axis=1), by_label.T.ravel(), place])
