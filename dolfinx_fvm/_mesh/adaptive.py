@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, get_args
 
 from mpi4py import MPI
 
@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_fvm._base.arrays import Array, narrow
+from dolfinx_fvm._base.checks import check_choice
 from dolfinx_fvm._base.parallel import reduce, together
 from dolfinx_fvm._mesh import balance, topology, transfer
 from dolfinx_fvm._mesh.bisection import bisect
@@ -22,6 +23,8 @@ from dolfinx_fvm._mesh.patch import unsigned
 from dolfinx_fvm._mesh.projection import Projections, check_projections, project
 from dolfinx_fvm._mesh.request import bisection_counts
 from dolfinx_fvm._mesh.wrap import cell_facets, wrap
+
+Unjoined = Literal["warn", "merge", "keep"]
 
 
 class AdaptiveMesh:
@@ -42,8 +45,11 @@ class AdaptiveMesh:
         cell_tags: dolfinx.mesh.MeshTags | TagList | None = None,
         facet_tags: dolfinx.mesh.MeshTags | TagList | None = None,
         names: Mapping[str, Any] | None = None,
+        *,
+        unjoined: Unjoined = "warn",
     ) -> None:
         """See the class."""
+        check_choice("unjoined", unjoined, get_args(Unjoined))
         layout, at, regions, boundaries = wrap(msh, cell_tags, facet_tags)
         d, named = layout.dim, split_names(names, layout.dim)
         self._layout = layout
