@@ -3,13 +3,14 @@
 Most of a kernel's time goes into the sines and powers of the data. With its short loops unrolled, a
 kernel is straight code that vectorises across entities, and glibc has vector versions of those
 functions. That makes it about three times as fast; where it does not apply, nothing is lost.
+Code that does not look as we expect is left as it is, and called through FFCx's own interface.
 """
 
 import re
-from typing import Any
 
-import ffcx
-import ffcx.compiler
+import ufl
+
+from dolfinx_fvm._kernels import source
 
 LANES = 8  # As in kernel.c.
 _LONGEST_UNROLLED = 9
@@ -45,33 +46,53 @@ void batch(double *restrict results, const double *restrict coefficients,
   }}
 }}
 int position(int i) {{
-  return i < {name}->num_coefficients ? {name}->original_coefficient_positions[i] : -1;
+  return i < {name}.num_coefficients ? {name}.original_coefficient_positions[i] : -1;
 }}
 """
 
+_ARGUMENTS = "(A, w, c, x, facets, unpermuted, 0);"
+# A form lists its integrals by type; those over cells and facets come first.
+_PLAIN_FORM = """
+    for (int k = 0; k < {name}.form_integral_offsets[interior_facet + 1]; k++)
+      {name}.form_integrals[k]->tabulate_tensor_float64"""
+_PLAIN_EXPRESSION = "{name}.tabulate_tensor_float64"
+
+_DEFINITION = re.compile(r"^void (tabulate_tensor_\w+)", re.M)
+_REGISTRATION = re.compile(r"\.tabulate_tensor_float64 = (\w+)")
+_LOOP = re.compile(r"for \(int \w+ = 0; \w+ < (\d+);")
+
 #: Changes whenever the generated code does.
-VERSION = f"{_HEAD}{_TAIL}{LANES} {_LONGEST_UNROLLED}"
+VERSION = f"{_HEAD}{_TAIL}{_ARGUMENTS}{_PLAIN_FORM}{LANES} {_LONGEST_UNROLLED} {source.VERSION}"
 
 
-def generate(subject: Any, **sizes: int) -> str:
-    """Return C code for a form, or for a pair of an expression and points.
+def generate(subject: source.Subject, **sizes: int) -> str:
+    """Return C code that evaluates a form or an expression on `LANES` entities.
 
     Args:
         subject: What FFCx compiles.
         **sizes: How many `results`, `coefficients`, `constants` and `coordinates` an entity has.
     """
-    options = ffcx.get_options({"scalar_type": "float64"})
-    try:
-        (_, code), _ = ffcx.compiler.compile_ufl_objects([subject], options, namespace="fvm")
-    except (RuntimeError, NotImplementedError) as error:
-        raise ValueError(f"FFCx cannot compile the problem's data: {error}") from error
-    kernels = re.findall(r"^void (tabulate_tensor_\w+)", code, re.M)
-    (name,) = re.findall(r"^ufcx_(?:form|expression)\* (\w+) =", code, re.M)
-    loop = re.compile(r"for \(int \w+ = 0; \w+ < (\d+);")
-    is_short = all(int(n) <= _LONGEST_UNROLLED for n in loop.findall(code))
-    if is_short:
-        code = loop.sub(r'_Pragma("GCC unroll \1") \g<0>', code)
-    inline = "inline __attribute__((always_inline))" if is_short else "__attribute__((noinline))"
-    code = re.sub(r"^void tabulate_tensor_", rf"static {inline} \g<0>", code, flags=re.M)
-    calls = " ".join(f"{kernel}(A, w, c, x, facets, unpermuted, 0);" for kernel in kernels)
+    code = source.generate(subject)
+    name = source.struct_name(subject)
+    if kernels := _recognised_kernels(code):
+        code = _inlined(code)
+    else:
+        plain = _PLAIN_FORM if isinstance(subject, ufl.Form) else _PLAIN_EXPRESSION
+        kernels = [plain.format(name=name)]
+    calls = " ".join(kernel + _ARGUMENTS for kernel in kernels)
     return _HEAD + code + _TAIL.format(calls=calls, name=name, lanes=LANES, **sizes)
+
+
+def _recognised_kernels(code: str) -> list[str]:
+    """Return the names of the kernels, or none unless they are just those that FFCx would call."""
+    defined = _DEFINITION.findall(code)
+    registered = _REGISTRATION.findall(code)
+    return defined if sorted(defined) == sorted(registered) else []
+
+
+def _inlined(code: str) -> str:
+    """Have the kernels unrolled and inlined, if all their loops are short."""
+    if any(int(length) > _LONGEST_UNROLLED for length in _LOOP.findall(code)):
+        return _DEFINITION.sub(r"static __attribute__((noinline)) \g<0>", code)
+    code = _LOOP.sub(r'_Pragma("GCC unroll \1") \g<0>', code)
+    return _DEFINITION.sub(r"static inline __attribute__((always_inline)) \g<0>", code)

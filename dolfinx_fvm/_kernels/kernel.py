@@ -17,14 +17,18 @@ import basix
 import ffcx.naming
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_constants, extract_type
 
 from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._base.compiler import library
 from dolfinx_fvm._base.loops import Loops, address
-from dolfinx_fvm._kernels import batch
+from dolfinx_fvm._base.parallel import together
+from dolfinx_fvm._kernels import batch, source
 
 LOOPS = Loops(Path(__file__).with_suffix(".c"))
 _CHUNK = 8192  # Entities whose results fit into the cache together.
+# The sign of a zero decides on which side of its cut atan2(y, x) or atan(y / x) is taken.
+_ANGLES = (ufl.classes.Atan2, ufl.classes.Atan)
 
 
 @dataclass(frozen=True)
@@ -65,36 +69,49 @@ class Inputs:
 
     x: Array
     cells: Array
-    data: Mapping[Any, Any]
+    data: Mapping[ufl.Coefficient | ufl.Constant, Any]
 
 
 class Kernel:
     """The compiled code for integrals of one type, or for an expression at points of a cell."""
 
-    def __init__(self, comm: MPI.Intracomm, integrand: Any, points: Array | None = None) -> None:
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        integrand: ufl.Form | ufl.core.expr.Expr,
+        points: Array | None = None,
+    ) -> None:
         """Compile, or load from the cache. Collective."""
         LOOPS.load(comm)
-        subject = integrand if points is None else (integrand, points)
         known = ufl.algorithms.extract_coefficients(integrand)
         if points is None:
-            self._constants, d = integrand.constants(), integrand.geometric_dimension()
+            subject = integrand
+            d = integrand.geometric_dimension()
             sides = 2 if integrand.integrals_by_type("interior_facet") else 1
+            self._constants = integrand.constants()
             self.size = math.prod(sides * a.ufl_element().dim for a in integrand.arguments())
         else:
-            self._constants = ufl.algorithms.analysis.extract_constants(integrand)
-            sides, d, self.size = 1, points.shape[1], len(points) * math.prod(integrand.ufl_shape)
+            subject = (integrand, points)
+            d = points.shape[1]
+            sides = 1
+            self._constants = extract_constants(integrand)
+            self.size = len(points) * math.prod(integrand.ufl_shape)
         sizes = {
             "results": self.size,
             "coefficients": sides * sum(c.ufl_element().dim for c in known),
             "constants": sum(math.prod(c.ufl_shape) for c in self._constants),
             "coordinates": sides * 3 * (d + 1),
         }
+        with together(comm):  # Each rank reads its own files of options.
+            options = sorted(source.options().items())
+        tag = f"{batch.VERSION}{sizes}{options}{basix.__version__}"
+        has_angle = bool(extract_type(integrand, _ANGLES))
         # Signatures hold printed points.
         with np.printoptions(threshold=10**9, formatter={"float_kind": lambda x: float(x).hex()}):
-            key = ffcx.naming.compute_signature(
-                [subject], f"{batch.VERSION}{sizes}{basix.__version__}"
+            key = ffcx.naming.compute_signature([subject], tag)
+            code = library(
+                comm, key, lambda: batch.generate(subject, **sizes), signed_zeros=has_angle
             )
-            code = library(comm, key, lambda: batch.generate(subject, **sizes))
         self._entry = ctypes.cast(code.batch, ctypes.c_void_p).value
         self._coefficients = [known[p] for p in map(code.position, range(len(known))) if p >= 0]
         self._scratch = batch.LANES * (self.size + sizes["coefficients"])
