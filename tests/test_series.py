@@ -1,5 +1,6 @@
 """The series for ParaView, read back with VTK."""
 
+import math
 import shutil
 import xml.etree.ElementTree as ET
 
@@ -162,3 +163,18 @@ def test_a_piece_that_was_cut_short_stays_out_of_the_series(comm, shared_dir, ru
     with pytest.raises(OSError, match="cut short"):
         series.write(run[1])
     assert list(read(shared_dir / "s.pvd")) == [0]
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_no_cell_is_inside_out(comm, shared_dir, d):
+    series = fvm.Series(shared_dir / "s.pvd", comm)
+    coarse = fvm.AdaptiveMesh(grid(comm, d, 2))
+    problem = fvm.Problem(dirichlet=lambda x: x[0] - 2 * x[1])
+    for mesh in (coarse, coarse.refine()):
+        series.write(fvm.solve(problem, mesh))
+    for fields in read(shared_dir / "s.pvd").values():
+        x = fields["x"][:, :, :d]
+        signed_volumes = np.linalg.det(x[:, 1:] - x[:, :1]) / math.factorial(d)
+        assert (signed_volumes > 0).all()
+        assert signed_volumes.sum() == pytest.approx(1)
+        assert np.allclose(fields["u"], x[:, :, 0] - 2 * x[:, :, 1])

@@ -177,9 +177,12 @@ def _functions(solution: Solution, indicators: Estimate) -> list[Any]:
         by_facet = _lowest_tags(mesh._facet_groups)[unsigned(layout.state.labels)]
         fields["facet_tag"] = np.fmin.reduce(by_facet, axis=1)
 
-    scalars = dolfinx.fem.functionspace(mesh.mesh, ("DG", 0))
-    vectors = dolfinx.fem.functionspace(mesh.mesh, ("DG", 0, (3,)))  # ParaView's have three parts.
-    functions = [dolfinx.fem.Function(solution.u.function_space, solution.u.x, name="u")]
+    space = layout.oriented_space()  # ParaView integrates with signed volumes.
+    scalars = dolfinx.fem.functionspace(space.mesh, ("DG", 0))
+    vectors = dolfinx.fem.functionspace(space.mesh, ("DG", 0, (3,)))  # ParaView's have three parts.
+    u = dolfinx.fem.Function(space, name="u")
+    u.x.array[:] = solution.u.x.array
+    functions = [u]
     for name, values in ({"flux": np.pad(flux, [(0, 0), (0, 3 - m.d)])} | fields).items():
         f = dolfinx.fem.Function(scalars if values.ndim == 1 else vectors, name=name)
         rows = f.x.array.reshape(-1, *values.shape[1:])

@@ -6,6 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 
 from dolfinx_fvm._base.arrays import Array
@@ -52,6 +53,13 @@ class Layout:
         space = cpp.create_p1_space(self.domain, self.cells, self.points, *halos)
         self.points, self.cells = space.mesh.geometry.x, space.mesh.geometry.dofmaps[0]
         return space
+
+    def oriented_space(self) -> dolfinx.fem.FunctionSpace:
+        """Return P1 on a copy in which no cell is inside out, numbered as `space`. Collective."""
+        x = self.x
+        cells = topology.oriented(x, self.cells)
+        domain = cpp.create_domain(self.dim)
+        return cpp.create_p1_space(domain, cells, x, self.cell_halo, self.vertex_halo)
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -135,8 +143,7 @@ class Layout:
 
     def heights(self, cells: Array) -> Array:
         """Return the height of the cells' centroids: an order that no partition changes."""
-        corners = topology.height(self.x[self.cells[cells]])
-        return functools.reduce(np.add, corners.T) / (self.dim + 1)
+        return topology.centroid_heights(self.x[self.cells[cells]])
 
     def place(self, vertices: Array) -> str:
         """Write the centre of some vertices for an error message."""

@@ -4,6 +4,7 @@ A *sorted* cell lists its vertices by height. Two sorted cells therefore list a 
 same order, so that quadrature points on it match without any permutation.
 """
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,12 @@ def height(x: Array, up: Array = UP) -> Array:
     """Return the height of points (..., 3): the geometric order that breaks all ties."""
     # Not a matrix product: BLAS may round a point differently at another place in the array.
     return x[..., 0] * up[0] + x[..., 1] * up[1] + x[..., 2] * up[2]
+
+
+def centroid_heights(corners: Array) -> Array:
+    """Return the centroid heights of cells (n, k, 3), the same bits in any vertex order."""
+    heights = np.sort(height(corners), axis=1)
+    return functools.reduce(np.add, heights.T) / corners.shape[1]
 
 
 def sort_cells(cells: Array, heights: Array, keys: Array) -> Array:
@@ -89,6 +96,15 @@ def determinants(x: Array, cells: Array) -> Array:
     """Return d! times the signed volume of each cell."""
     d = cells.shape[1] - 1
     return np.linalg.det(x[cells[:, 1:], :d] - x[cells[:, :1], :d])
+
+
+def oriented(x: Array, cells: Array) -> Array:
+    """Return a copy of cells (n, d + 1) in which all signed volumes are positive."""
+    result = cells.copy()
+    inside_out = determinants(x, cells) < 0
+    result[inside_out, 0] = cells[inside_out, 1]
+    result[inside_out, 1] = cells[inside_out, 0]
+    return result
 
 
 def components(cells: Array, vertices: int) -> Array:
