@@ -35,5 +35,5 @@ for level in range(3):
     estimate = fvm.estimate(fvm.Solution(fvm.Problem(diffusion=1 + u**2, source=20), mesh, u))
     if comm.rank == 0:
         print(f"level {level}: eta {estimate.eta:.3f}, order of Newton's method {order:.2f}")
-    mesh = mesh.refine(fvm.mark_doerfler(estimate.eta2, 0.5, comm), bisections=2)
+    mesh = mesh.refine(fvm.mark_doerfler(estimate.eta2, 0.5, mesh), bisections=2)
     u = mesh.transfer(u)

@@ -48,7 +48,7 @@ while not cells or cells[-1] < 3000:
         print(f"cells {cells[-1]:5}  eta {etas[-1]:.3e}")
 
     # Mark and refine.
-    mesh = mesh.refine(fvm.mark_doerfler(eta2, 0.5, comm), bisections=2)
+    mesh = mesh.refine(fvm.mark_doerfler(eta2, 0.5, mesh), bisections=2)
 
 rate = np.polyfit(np.log(cells[-6:]), np.log(etas[-6:]), 1)[0]
 if comm.rank == 0:

@@ -7,38 +7,93 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import basix
+import dolfinx
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_fvm._base.arrays import Array, dot
 from dolfinx_fvm._base.parallel import offset, private, reduce, together
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
+from dolfinx_fvm._mesh.topology import centroid_heights
 
 _DIGIT = 11  # Bits of a key that one round of the selection settles.
 _SLACK = 1e-14  # A sum that misses its goal by this fraction of the total misses it by round-off.
 _TIE = 1e-9  # In the adaptive loop, indicators this close differ by the solver's round-off.
 
 
-def mark_doerfler(squared: npt.ArrayLike, theta: float, comm: MPI.Intracomm) -> Array:
+def mark_doerfler(
+    squared: npt.ArrayLike,
+    theta: float,
+    mesh: AdaptiveMesh | dolfinx.mesh.Mesh | MPI.Intracomm | None = None,
+    *,
+    comm: MPI.Intracomm | None = None,
+) -> Array:
     """Find a globally smallest set M of cells with θ Σ η(T)² ≤ Σ_M η(T)². Collective.
 
-    This takes linear time, and no rank sees another's indicators. Of equal indicators, those with
-    the lower global index come first. A cell whose indicator is 0 is never marked.
+    This takes linear time, and no rank sees another's indicators. A cell whose indicator is 0 is
+    never marked.
 
     Args:
         squared: η(T)² for each owned cell, without ghosts.
         theta: The bulk parameter θ, in (0, 1].
-        comm: The communicator of the mesh.
+        mesh: The mesh of the indicators. As in `adapt`, indicators that agree to nine digits are
+            taken in the order of their cells' places, so M does not depend on the partition.
+        comm: A communicator in place of the mesh; it may be the third argument too. Of equal
+            indicators, those with the lower global index then come first.
 
     Returns:
         The sorted local indices of this rank's part of M.
+
+    Example:
+        >>> finer = mesh.refine(mark_doerfler(estimate(solution).eta2, 0.5, mesh))
     """
+    if (mesh is None) == (comm is None):
+        raise TypeError("mark_doerfler needs either the mesh or its communicator.")
+    where = comm if mesh is None else mesh
+    if isinstance(where, AdaptiveMesh):
+        where = where.mesh
+    if isinstance(where, dolfinx.mesh.Mesh):
+        chosen = _bulk_by_place(squared, theta, where)
+    elif isinstance(where, MPI.Intracomm):
+        chosen = _bulk_by_index(squared, theta, where)
+    else:
+        raise TypeError(
+            f"mark_doerfler needs an AdaptiveMesh, a DOLFINx mesh or an MPI communicator, not "
+            f"{where!r}."
+        )
+    return np.flatnonzero(chosen).astype(np.int32)
+
+
+def _bulk_by_place(squared: npt.ArrayLike, theta: float, msh: dolfinx.mesh.Mesh) -> Array:
+    """Flag the Dörfler set of a user's indicators, with ties broken by geometry. Collective."""
+    comm = private(msh.comm)
+    owned = msh.topology.index_map(msh.topology.dim).size_local
+    with together(comm):
+        check_theta("theta", theta)
+        values = checked_squares(comm, squared)
+        if values.size != owned:
+            raise ValueError(
+                f"squared must be one number per owned cell, without ghosts, but rank {comm.rank} "
+                f"has {values.size} for its {owned} cells."
+            )
+    corner_count = len(basix.geometry(msh.basix_cell()))
+    corner_nodes = msh.geometry.dofmaps[0][:, :corner_count]
+
+    def heights(cells: Array) -> Array:
+        return centroid_heights(msh.geometry.x[corner_nodes[cells]].astype(np.float64))
+
+    return _bulk(comm, values, theta, np.zeros(owned, bool), heights, _TIE)
+
+
+def _bulk_by_index(squared: npt.ArrayLike, theta: float, comm: MPI.Intracomm) -> Array:
+    """Flag the Dörfler set of a user's indicators, with ties broken by index. Collective."""
     comm = private(comm)
     with together(comm):
         check_theta("theta", theta)
         values = checked_squares(comm, squared)
     start = offset(comm, values.size)
-    chosen = _bulk(comm, values, theta, np.zeros(values.size, bool), lambda at: start + at, 0.0)
-    return np.flatnonzero(chosen).astype(np.int32)
+    return _bulk(comm, values, theta, np.zeros(values.size, bool), lambda at: start + at, 0.0)
 
 
 @dataclass(frozen=True)

@@ -62,3 +62,38 @@ def test_a_bad_indicator_on_one_rank_raises_on_all(comm, bad):
 def test_theta_outside_its_range(comm, theta):
     with pytest.raises(ValueError, match=r"theta must lie in \(0, 1\]"):
         fvm.mark_doerfler([1.0], theta, comm)
+
+
+@pytest.mark.parametrize("wrapped", [True, False])
+@pytest.mark.parametrize(("d", "n"), [(2, 1), (2, 6), (3, 2)])
+def test_a_mesh_breaks_ties_by_place(comm, d, n, wrapped):
+    msh = helpers.grid(comm, d, n)
+    up = [1, 2 ** (1 / 7), 3 ** (1 / 7)][:d]
+    heights = helpers.corners(msh).mean(axis=1) @ up
+    round_off = 1e-13 * np.random.default_rng(comm.rank).random(heights.size)
+    marked = fvm.mark_doerfler(1 + round_off, 0.5, fvm.AdaptiveMesh(msh) if wrapped else msh)
+    middle = np.median(helpers.gather(comm, heights))
+    assert marked.tolist() == np.flatnonzero(heights < middle).tolist()
+
+
+def test_a_mesh_gives_the_cells_that_the_loop_marks(comm):
+    problem = fvm.Problem(source=1)
+    msh = helpers.grid(comm, 2, 4)
+    for level in fvm.levels(problem, msh, theta=0.5, theta_osc=0, max_levels=3, verbose=False):
+        marked = fvm.mark_doerfler(level.estimate.eta2, 0.5, mesh=level.solution.mesh)
+        assert marked.tolist() == level.marked_cells.tolist()
+
+
+def test_indicators_must_fit_the_mesh(comm):
+    msh = helpers.grid(comm, 2, 3)
+    squared = np.ones(helpers.owned(msh) + (comm.rank == comm.size - 1))
+    with pytest.raises(ValueError, match="one number per owned cell"):
+        fvm.mark_doerfler(squared, 0.5, msh)
+
+
+def test_the_communicator_may_be_a_keyword(comm):
+    assert fvm.mark_doerfler([0.0, 1.0], 1, comm=comm).tolist() == [1]
+    with pytest.raises(TypeError, match="either the mesh or its communicator"):
+        fvm.mark_doerfler([1.0], 0.5)
+    with pytest.raises(TypeError, match="not 'mesh'"):
+        fvm.mark_doerfler([1.0], 0.5, "mesh")
