@@ -177,3 +177,159 @@ def test_solutions_on_a_mesh_without_ghosts_fit_together(comm):
     assert np.array_equal(helpers.whole(theirs)[0], helpers.whole(first.u.function_space)[0])
     msh.geometry.x[:] *= 2
     assert fvm.solve(fvm.Problem(source=1), msh).boundary_flux() == pytest.approx(4)
+
+
+def test_integers_divide_as_reals(mesh):
+    identity = ufl.Identity(mesh.mesh.topology.dim)
+    slabs = fvm.Problem(
+        lambda x: ufl.conditional(x[0] < 0.5, 5 * identity, 10 * identity) / 4,
+        dirichlet={"left": 0, "right": 1},
+    )
+    solution = fvm.solve(slabs, mesh)
+    assert solution.boundary_flux("left") == pytest.approx(1 / (0.5 / 1.25 + 0.5 / 2.5))
+    assert fvm.estimate(solution).eta < 1e-12
+
+
+def test_derivatives_divide_as_reals(square):
+    problem = fvm.Problem.manufactured(
+        lambda x: ufl.conditional(x[0] < 0.5, 3 * x[0], 1 + x[0]) / 2,
+        diffusion=lambda x: ufl.conditional(x[0] < 0.5, 1, 3),
+        neumann=["right"],
+    )
+    solution = fvm.solve(problem, square)
+    assert solution.energy_error() < 1e-12
+    assert solution.boundary_flux("right") == pytest.approx(-1.5)
+
+
+@pytest.mark.parametrize(
+    ("source", "total"),
+    [
+        (10**20, 1e20),
+        (np.array(-(10**20)), -1e20),
+        ({"west": 10**20, "east": 3 * 10**20}, 2e20),
+        (lambda x: 10**21 * x[0], 5e20),
+        (lambda x: ufl.conditional(x[0] < 0.5, 2**31, 2**40) ** 2, 2.0**61 + 2.0**79),
+    ],
+)
+def test_long_integers(square, source, total):
+    assert fvm.solve(fvm.Problem(source=source), square).boundary_flux() == pytest.approx(total)
+
+
+@pytest.mark.parametrize("convert", [list, np.array])
+def test_long_integers_in_a_tensor(square, convert):
+    problem = fvm.Problem(convert([[10**20, 0], [0, 10**21]]), dirichlet={"left": 0, "right": 1})
+    assert fvm.solve(problem, square).boundary_flux("left") == pytest.approx(1e20)
+
+
+@pytest.mark.parametrize(
+    "source", [10**400, {1: 1, 2: 10**400}, lambda x: 10**400 * x[0]], ids=type
+)
+def test_integers_beyond_double_precision(square, source):
+    with pytest.raises(ValueError, match="must be finite"):
+        fvm.solve(fvm.Problem(source=source), square)
+
+
+@pytest.mark.parametrize("bessel", [ufl.bessel_J, ufl.bessel_Y])
+def test_a_fractional_bessel_order(square, bessel):
+    with pytest.raises(ValueError, match=r"source holds a Bessel function of order 0\.5"):
+        fvm.solve(fvm.Problem(source=lambda x: 2 * bessel(0.5, 1 + x[0])), square)
+
+
+def test_macro_elements(mesh):
+    cell = mesh.mesh.basix_cell()
+    iso = basix.ufl.element("iso", cell, 1)
+    vector = basix.ufl.blocked_element(iso, shape=(2,))
+    mixed = basix.ufl.mixed_element([basix.ufl.element("P", cell, 1), iso])
+    for element in (iso, vector, mixed):
+        f = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.mesh, element), name="k")
+        with pytest.raises(ValueError, match="'k' has a macro element"):
+            fvm.solve(fvm.Problem(source=ufl.inner(f, f)), mesh)
+        with pytest.raises(ValueError, match="'k' has a macro element"):
+            mesh.refine().transfer(f)
+
+
+@pytest.mark.parametrize(
+    ("source", "total"),
+    [
+        (lambda x: 1.0 * (x[0] > 0.25), 3 / 4),
+        (lambda x: x[1] * (x[0] > 0.25) * (x[0] <= 0.5), 1 / 8),
+        (lambda x: 1.0 * (x[0] > 0.25) + 1.0 * (x[1] > 0.5) - (x[0] < 0.25) / 2, 9 / 8),
+        (lambda x: 2 * ((x[0] > 0.25) & ~(x[1] > 0.25) | (x[0] > 0.75)), 3 / 4),
+    ],
+)
+def test_masks(square, source, total):
+    assert fvm.solve(fvm.Problem(source=source), square).boundary_flux() == pytest.approx(total)
+
+
+def test_a_mask_has_a_derivative(square):
+    problem = fvm.Problem.manufactured(
+        lambda x: x[0] + (x[0] > 0.5) * (x[0] - 0.5), diffusion=lambda x: 2 - (x[0] > 0.5)
+    )
+    assert fvm.solve(problem, square).energy_error() < 1e-12
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda x: 1.0 * (x[0] == 0),
+        lambda x: x[1] * (x[0] != 0),
+        lambda x: 1.0 if x[0] == 0 else 0.0,
+        lambda x: 1.0 if x[0] in (0, 1) else 0.0,
+        lambda x: 1.0 if ufl.eq(x[0], 0) else 0.0,
+        lambda x: 1.0 if x[0] > 0 else 0.0,
+        lambda x: 1.0 * (x[0] == x[1]),
+        lambda x: 1.0 * (np.float64(1) == x[0] ** 2 + x[1] ** 2),
+        lambda x: 1.0 * np.all(x == (0, 0)),
+        lambda x: 1.0 * np.isclose(x[0], 0),
+        lambda x: np.where(x[0] == 0, 1.0, 0.0),
+        lambda x: np.where(x[0] > 0, 1.0, 0.0),
+        False,
+    ],
+)
+def test_masks_that_cannot_work_say_what_to_write(square, g):
+    with pytest.raises((ValueError, TypeError), match=r"dirichlet.*ufl\.conditional"):
+        fvm.solve(fvm.Problem(dirichlet=g), square)
+
+
+def test_equality_with_a_function_or_constant(square):
+    f = dolfinx.fem.Function(dolfinx.fem.functionspace(square.mesh, ("DG", 0)))
+    k = dolfinx.fem.Constant(square.mesh, 0.0)
+    for source in (lambda x: 1.0 * (f == 0), lambda x: 1.0 * (k != 0)):
+        with pytest.raises(ValueError, match="do not compare the values"):
+            fvm.solve(fvm.Problem(source=source), square)
+    look_up = fvm.Problem(source=lambda x: {x[0]: 2}[x[0]] * (f in [None, k, f]))
+    assert fvm.solve(look_up, square).boundary_flux() == pytest.approx(2)
+
+
+def test_ufl_is_left_as_it_was(square):
+    def methods():
+        return [dict(vars(cls)) for cls in ufl.classes.all_ufl_classes]
+
+    before = methods()
+    fvm.solve(fvm.Problem(source=lambda x: 1), square)
+    with pytest.raises(ValueError, match="do not compare the values"):
+        fvm.solve(fvm.Problem(source=lambda x: x[0] == 0), square)
+    assert methods() == before
+
+
+def test_the_public_forms_compute_in_reals(comm):
+    msh = helpers.grid(comm, 2, 4)
+    x = ufl.SpatialCoordinate(msh)
+    ones = dolfinx.fem.Function(dolfinx.fem.functionspace(msh, ("P", 1)))
+    ones.x.array[:] = 1
+    west = x[0] < 0.5
+    identity = ufl.Identity(2)
+    parts = [
+        (ufl.conditional(west, 1, 3) / 2, 1),
+        (ufl.conditional(west, identity, 3 * identity)[0, 0] / 2, 1),
+        (ufl.conditional(west, x[0], 3 * x[0]).dx(0) / 2, 1),
+        (ufl.max_value(x[0], 3 * x[0] - 1).dx(0) / 2, 1),
+        (10**21 * x[0] / 1e21, 1 / 2),
+        (1.0 * west + 1.0 * (x[1] < 0.5), 1),
+    ]
+    f = sum(part for part, _ in parts)
+    total = sum(integral for _, integral in parts)
+    assert helpers.integral(fvm.volume_form(f, ones)) == pytest.approx(total)
+    assert helpers.integral(fvm.boundary_form(parts[2][0], ones)) == pytest.approx(4)
+    with pytest.raises(ValueError, match="F holds a Bessel function"):
+        fvm.flux_form(ufl.bessel_J(0.5, x[0]) * x, ones)

@@ -1,59 +1,58 @@
 """Questions about UFL expressions, and operations that UFL lacks."""
 
+import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 
-def is_continuous(expression: Any) -> bool:
+def is_continuous(expression: Expr) -> bool:
     """Tell whether an expression is made of x and constants, without conditions."""
     kinds = (ufl.Coefficient, ufl.classes.Conditional, ufl.classes.GeometricQuantity)
     found = ufl.algorithms.analysis.extract_type(expression, kinds)
     return all(isinstance(part, ufl.SpatialCoordinate) for part in found)
 
 
-def is_cellwise_constant(*expressions: Any) -> bool:
+def is_cellwise_constant(*expressions: Expr | None) -> bool:
     """Tell whether each expression, unless it is None, is constant on each cell."""
     terminals = (t for e in expressions if e is not None for t in traverse_unique_terminals(e))
     return all(isinstance(t, ufl.classes.MultiIndex) or t.is_cellwise_constant() for t in terminals)
 
 
-def replace(expression: Any, mapping: Mapping[Any, Any]) -> Any:
-    """Like `ufl.replace`, which leaves a large reference cycle behind at every call.
+def replace(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
+    """Like `ufl.replace`, which leaves a large reference cycle behind at every call."""
 
-    Integers that a conditional may return become floats, or C would divide them as integers.
-    """
-
-    def rebuild(node: Any, *operands: Any) -> Any:
+    def rebuild(node: Expr, *operands: Expr) -> Expr:
         if node in mapping:
             return mapping[node]
-        if isinstance(node, ufl.classes.Conditional | ufl.classes.ListTensor):
-            operands = tuple(
-                ufl.as_ufl(float(o)) if isinstance(o, ufl.classes.IntValue) else o for o in operands
-            )
         is_same = all(a is b for a, b in zip(node.ufl_operands, operands, strict=True))
         return node if is_same else node._ufl_expr_reconstruct_(*operands)
 
     return map_expr_dag(rebuild, expression)
 
 
-def is_numeric(value: Any) -> bool:
+def is_numeric(value: object) -> bool:
     """Tell whether a value is a real number, or an array or nested list of them."""
     if isinstance(value, list | tuple):
         return all(map(is_numeric, value))
-    return not isinstance(value, ufl.core.expr.Expr) and np.asarray(value).dtype.kind in "fiu"
+    if isinstance(value, Expr):
+        return False
+    array = np.asarray(value)
+    if array.dtype == object:  # NumPy keeps long integers as objects.
+        return all(isinstance(entry, numbers.Real) for entry in array.flat)
+    return array.dtype.kind in "fiu"
 
 
-def as_expression(value: Any) -> Any:
+def as_expression(value: object) -> Expr:
     """Turn a scalar, or an array or nested list of them, into UFL."""
     is_tensor = isinstance(value, list | tuple | np.ndarray)
     return ufl.as_tensor(value) if is_tensor else ufl.as_ufl(value)
 
 
-def divergence(F: Any) -> Any:
+def divergence(F: Expr) -> Expr:
     """Return div(F), also for an expression that knows no mesh."""
     return ufl.div(F) if ufl.domain.extract_domains(F) else ufl.zero()

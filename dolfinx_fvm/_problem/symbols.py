@@ -4,22 +4,24 @@ Numbers and functions enter as placeholders, so a kernel serves every mesh and e
 """
 
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._dual.forms import computable
 from dolfinx_fvm._dual.geometry import corners
 from dolfinx_fvm._kernels.kernel import Field
+from dolfinx_fvm._kernels.masks import numpy_style
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._mesh.cpp import CELL_NAMES, create_domain
-from dolfinx_fvm._mesh.groups import Groups
+from dolfinx_fvm._mesh.groups import Groups, Tag
 from dolfinx_fvm._mesh.transfer import cell_table, table_element
 from dolfinx_fvm._problem.expressions import as_expression, is_numeric, replace
 
@@ -38,53 +40,56 @@ class Symbols:
 
     def __init__(self, d: int, regions: Groups, present: Array) -> None:
         """Start with the dimension, the cell groups, and the cell labels that occur."""
-        self.d, self.domain = d, create_domain(d, _FIRST_COUNT + d)
-        self.x, self.n = ufl.SpatialCoordinate(self.domain), ufl.FacetNormal(self.domain)
-        self._regions, self._present = regions, present
+        self.d = d
+        self.domain = create_domain(d, _FIRST_COUNT + d)
+        self.x = ufl.SpatialCoordinate(self.domain)
+        self.n = ufl.FacetNormal(self.domain)
+        self._regions = regions
+        self._present = present
         self._counts = itertools.count(_FIRST_COUNT)
-        self._numbers: dict[Any, Array] = {}
-        self._by_region: dict[Any, Array] = {}
-        self._borrowed: dict[Any, Any] = {}  # From the user's Constants and Functions to ours.
+        self._numbers: dict[ufl.Constant, Array] = {}
+        self._by_region: dict[ufl.Coefficient, Array] = {}
+        self._borrowed: dict[Expr, Expr] = {}  # From the user's Constants and Functions to ours.
 
     @property
-    def functions(self) -> list[Any]:
+    def functions(self) -> list[dolfinx.fem.Function]:
         """The user's `Function`s among the data."""
         return [f for f in self._borrowed if isinstance(f, dolfinx.fem.Function)]
 
-    def space(self, family: str, degree: int, shape: Shape = ()) -> Any:
+    def space(self, family: str, degree: int, shape: Shape = ()) -> ufl.FunctionSpace:
         """Return a function space on the abstract mesh."""
         element = basix.ufl.element(family, CELL_NAMES[self.d], degree, shape=shape or None)
         return ufl.FunctionSpace(self.domain, element)
 
-    def field(self, space: Any) -> Any:
+    def field(self, space: ufl.FunctionSpace) -> ufl.Coefficient:
         """Return a new coefficient, whose `Field` the caller supplies."""
         return ufl.Coefficient(space, count=next(self._counts))
 
-    def number(self, value: Any) -> Any:
+    def number(self, value: float | Array) -> ufl.Constant:
         """Return a constant with this value."""
         constant = ufl.Constant(self.domain, np.shape(value), count=next(self._counts))
         self._numbers[constant] = np.array(value, float)
         return constant
 
-    def kept(self, expression: Any) -> Any:
+    def kept(self, expression: Expr) -> Expr:
         """Add a constant 0. UFL then keeps the term and its mesh, even if the rest vanishes."""
         return expression + self.number(np.zeros(expression.ufl_shape))
 
-    def is_zero(self, expression: Any) -> bool:
+    def is_zero(self, expression: Expr) -> bool:
         """Tell whether an expression stands for the plain number, or array, 0."""
         return expression in self._numbers and not self._numbers[expression].any()
 
-    def coefficient(self, name: str, value: Any, *shapes: Shape) -> Any:
+    def coefficient(self, name: str, value: object, *shapes: Shape) -> Expr:
         """Turn the user's coefficient into an expression of one of the shapes."""
         if isinstance(value, Mapping):
             return self._by_material(name, value, shapes)
         value = self._single(name, value, shapes)
         return self.number(value) if isinstance(value, np.ndarray) else value
 
-    def values(self, mesh: AdaptiveMesh) -> dict[Any, Any]:
+    def values(self, mesh: AdaptiveMesh) -> dict[Expr, Array | Field]:
         """Return the present values of all placeholders on a mesh. Collective."""
         layout = mesh._layout
-        data: dict[Any, Any] = dict(self._numbers)
+        data: dict[Expr, Array | Field] = dict(self._numbers)
         for symbol, table in self._by_region.items():
             data[symbol] = Field(table, layout.regions[:, None])
         for theirs, ours in self._borrowed.items():
@@ -94,7 +99,7 @@ class Symbols:
                 data[ours] = Field(cell_table(layout, mesh._line, theirs))
         return data
 
-    def from_inside(self, expression: Any) -> Any:
+    def from_inside(self, expression: Expr) -> Expr:
         """Return the expression for use on facets, with its conditions decided inside the cell.
 
         On an interface, `conditional(x[0] < 0, ...)` would give both cells the same value.
@@ -110,12 +115,19 @@ class Symbols:
         tests = {conditional.ufl_operands[0] for conditional in conditionals}
         return replace(expression, {test: replace(test, inside) for test in tests})
 
-    def _single(self, name: str, value: Any, shapes: tuple[Shape, ...]) -> Any:
+    def _single(self, name: str, value: object, shapes: tuple[Shape, ...]) -> Array | Expr:
         """Return an array for plain numbers, and otherwise an expression."""
-        if callable(value) and not isinstance(value, ufl.core.expr.Expr):
+        if callable(value) and not isinstance(value, Expr):
             value = self._call(name, value)
+        if isinstance(value, bool):
+            raise TypeError(
+                f"{name} is {value}, not a number. If it comes from == or !=, which do not compare "
+                "the values of UFL expressions, write ufl.conditional(abs(a - b) < 1e-9, 1, 0)."
+            )
         try:
-            result = np.asarray(value) if is_numeric(value) else as_expression(value)
+            result = np.array(value, float) if is_numeric(value) else as_expression(value)
+        except OverflowError as error:
+            raise ValueError(f"{name} must be finite, but is beyond double precision.") from error
         except (ValueError, TypeError) as error:
             raise TypeError(
                 f"{name} must be a real number, an array, a function of UFL's x, a Constant or a "
@@ -128,22 +140,23 @@ class Symbols:
         if isinstance(result, ufl.classes.Zero):
             return np.zeros(shape)
         if not isinstance(result, np.ndarray):
-            result = self._adopt(name, result)
+            result = self._adopt(name, computable(name, result))
             return result if shape and ufl.domain.extract_domains(result) else self.kept(result)
         if not np.isfinite(result).all():
             raise ValueError(f"{name} must be finite, but is {value!r}.")
-        return result.astype(float)
+        return result
 
-    def _call(self, name: str, function: Any) -> Any:
+    def _call(self, name: str, function: Callable[[Expr], object]) -> object:
         try:
-            return function(self.x)
+            with numpy_style():
+                return function(self.x)
         except Exception as error:
             raise ValueError(
                 f"The function for {name} failed on UFL's x in {self.d}D: {error!r}. It must use "
                 "ufl.sin, ufl.conditional and the like, not NumPy, math or if."
             ) from error
 
-    def _adopt(self, name: str, expression: Any) -> Any:
+    def _adopt(self, name: str, expression: Expr) -> Expr:
         """Move an expression from the user's mesh to the abstract one."""
         ours = {}
         for terminal in traverse_unique_terminals(expression):
@@ -157,7 +170,7 @@ class Symbols:
                 raise TypeError(f"{name} holds {terminal}, which has no real value.")
         return replace(expression, ours)
 
-    def _borrow(self, theirs: Any) -> Any:
+    def _borrow(self, theirs: dolfinx.fem.Constant | dolfinx.fem.Function) -> Expr:
         if theirs not in self._borrowed:
             if isinstance(theirs, dolfinx.fem.Constant):
                 ours = ufl.Constant(self.domain, theirs.ufl_shape, count=next(self._counts))
@@ -166,7 +179,9 @@ class Symbols:
             self._borrowed[theirs] = ours
         return self._borrowed[theirs]
 
-    def _by_material(self, name: str, values: Mapping[Any, Any], shapes: tuple[Shape, ...]) -> Any:
+    def _by_material(
+        self, name: str, values: Mapping[Tag, object], shapes: tuple[Shape, ...]
+    ) -> Expr:
         """Put plain numbers into one table by cell label, and choose the rest by conditionals."""
         which = self._regions.assign(list(values), f"values of {name}")
         if (missing := self._present[which[self._present] < 0]).size:
@@ -187,7 +202,7 @@ class Symbols:
                 result = ufl.conditional(here > 0.5, part, result)
         return result
 
-    def _region_field(self, table: Array) -> Any:
+    def _region_field(self, table: Array) -> ufl.Coefficient:
         symbol = self.field(self.space("DG", 0, table.shape[1:]))
         self._by_region[symbol] = table
         return symbol
