@@ -1,14 +1,22 @@
 """End the whole job when one rank ends, instead of leaving the others to wait for it."""
 
 import contextlib
+import os
 import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any
 
 from mpi4py import MPI
+
+#: The handlers that Python starts with.
+_USUAL: dict[int, Callable[[int, FrameType | None], object] | signal.Handlers] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 
 
 def abort_on_uncaught_exceptions() -> None:
@@ -41,13 +49,23 @@ def all_arrive(comm: MPI.Intracomm, seconds: float = 10) -> bool:
 
 @contextlib.contextmanager
 def prompt_interrupts(active: bool = True) -> Iterator[None]:
-    """Let Ctrl-C end the process at once: Python's handler would wait for MPI or PETSc."""
-    is_ours = threading.current_thread() is threading.main_thread()
-    if not (active and is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+    """Let Ctrl-C and SIGTERM end the process: Python's handler would wait for MPI or PETSc."""
+    if not active or threading.current_thread() is not threading.main_thread():
         yield
         return
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # Linux drops a signal that process 1, as in a container, has no handler for.
+    handler = _exit_on_signal if os.getpid() == 1 else signal.SIG_DFL
+    # A handler that the program has set stays.
+    replaced = [number for number, usual in _USUAL.items() if signal.getsignal(number) is usual]
+    for number in replaced:
+        signal.signal(number, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number in replaced:
+            signal.signal(number, _USUAL[number])
+
+
+def _exit_on_signal(number: int, frame: FrameType | None) -> None:
+    """End without any clean-up, and with the status that a shell reports for the signal."""
+    os._exit(128 + number)
