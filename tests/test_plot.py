@@ -187,6 +187,16 @@ def test_bad_input_is_refused_on_every_rank(comm, shared_dir):
             call()
 
 
+def test_figures_give_a_notebook_their_picture():
+    from matplotlib.image import imread
+
+    both = fvm.compare(*fvm.benchmarks.load("lshape"), max_levels=2, verbose=False)
+    for figure in (fvm.plot.convergence(both.fvm), both.figure()):
+        assert isinstance(figure, Figure)
+        pixels = imread(io.BytesIO(figure._repr_png_()), format="png")  # What IPython asks for.
+        assert pixels.min() < pixels.max()
+
+
 def test_without_matplotlib_the_extra_is_named(comm, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):

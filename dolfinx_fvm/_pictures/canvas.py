@@ -1,5 +1,6 @@
 """Figures, text and picture files, without pyplot."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,14 @@ LONGEST_LEGEND = 6
 def new_figure(width: float, height: float) -> Any:
     """Return an empty figure, with its size in inches."""
     try:
-        from matplotlib.figure import Figure
+        import_module("matplotlib.figure")
     except ImportError as error:
         raise ImportError(
             "Pictures need matplotlib: pip install matplotlib, the extra [plot]."
         ) from error
-    return Figure(figsize=(width, height), layout="constrained")
+    from dolfinx_fvm._pictures.figure import NotebookFigure
+
+    return NotebookFigure(figsize=(width, height), layout="constrained")
 
 
 def prepare(axes: Any, title: str | None, projection: str | None = None) -> Any:
