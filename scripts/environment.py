@@ -4,6 +4,14 @@ If the current Python has a usable DOLFINx, `.venv-tools` is laid over it: a vir
 that sees all its packages and takes the missing tools, so that the original is never written to.
 Otherwise `.venv` is made from requirements.txt.
 
+It uses venv and pip, not uv. uv 0.13 syncs requirements.txt well, but fails at the rest:
+
+- It does not count the packages that the overlay sees as installed, so it would put its own NumPy
+  and h5py over those that DOLFINx and its MPI were built with.
+- It does not find a Python 3.12 that pyenv has but has not activated, and stops at its shim.
+- It ignores pip's settings, by which a site names its package index.
+- A user without uv would first need a venv and pip to get it.
+
 This file runs on Python 3.8 and newer, since it has to find the newer Python.
 """
 
@@ -15,6 +23,7 @@ import hashlib
 import importlib.util
 import os
 import platform
+import runpy
 import shlex
 import shutil
 import signal
@@ -28,6 +37,8 @@ from mpi_launch import job_environment
 
 ROOT = Path(__file__).resolve().parent.parent
 PINS = ROOT / "requirements.txt"
+STACK = ROOT / "dolfinx_fvm/_stack.py"
+MPI_FIRST = ROOT / "scripts/mpi_first.py"
 VENV = ROOT / ".venv"
 OVERLAY = ROOT / ".venv-tools"
 
@@ -35,11 +46,10 @@ TOOLS = ("build", "h5py", "matplotlib", "meshio", "pytest>=8", "pytest-timeout>=
 # These have no wheels on some platforms where DOLFINx runs.
 OPTIONAL_TOOLS = ("gmsh", "vtk")
 
-OTHER_STACKS = """\
-activate an environment with DOLFINx 0.11 and real PETSc scalars, from
-  conda:   conda install -c conda-forge 'python>=3.12' fenics-dolfinx=0.11 'petsc=*=real*' mpich
-  Docker:  the image dolfinx/dolfinx:v0.11.0
-  Spack:   spack install py-fenics-dolfinx@0.11 +petsc4py ^python@3.12:"""
+OTHER_STACKS = (
+    "activate an environment with DOLFINx 0.11 and real PETSc scalars, from\n"
+    + runpy.run_path(str(STACK))["OTHER_STACKS"]
+)
 
 CHECK_STACK = """
 import runpy, sys
@@ -60,6 +70,7 @@ if not os.path.exists(os.path.join(sysconfig.get_path("include"), "Python.h")):
              "Install Python's headers (Debian, Ubuntu: apt install python3-dev).")
 """
 DESCRIBE_PYTHON = "import ensurepip, sys; print(*sys.version_info[:2])"
+FIND_PACKAGES = "import sysconfig; print(sysconfig.get_path('purelib'))"
 
 
 def say(message: str) -> None:
@@ -88,9 +99,21 @@ def pip_install(prefix: Path, *arguments: str | Path, check: bool = True) -> boo
     return done.returncode == 0
 
 
+def site_packages(prefix: Path) -> Path:
+    """Return the folder that holds the packages of the environment at `prefix`."""
+    command = [prefix / "bin/python", "-c", FIND_PACKAGES]
+    return Path(subprocess.check_output(command, text=True).strip())
+
+
+def install_mpi_first(packages: Path) -> None:
+    """Make the Python that has these packages run mpi_first.py when it starts."""
+    shutil.copy(MPI_FIRST, packages)
+    (packages / "mpi_first.pth").write_text("import mpi_first\n")
+
+
 def stack_fault(python: str | Path) -> str | None:
     """Return why `python` cannot run the package, or None if it can."""
-    done = probe(python, "-c", CHECK_STACK, ROOT / "dolfinx_fvm/_stack.py")
+    done = probe(python, "-c", CHECK_STACK, STACK)
     return None if done.returncode == 0 else done.stderr.strip() or "Importing DOLFINx crashed."
 
 
@@ -190,7 +213,7 @@ def build_overlay(interrupted: bool) -> None:
     libraries = Path(sys.prefix, "lib")
     if any(libraries.glob("libmpi.*")):
         links.append(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(libraries)!r})\n")
-    (next(OVERLAY.glob("lib/*/site-packages")) / "stack.pth").write_text("".join(links))
+    (site_packages(OVERLAY) / "stack.pth").write_text("".join(links))
     mpirun = OVERLAY / "bin/mpirun"
     mpirun.write_text(f'#!/bin/sh\nexec {shlex.quote(launcher)} "$@"\n')
     mpirun.chmod(0o755)
@@ -213,7 +236,7 @@ def build_overlay(interrupted: bool) -> None:
 
 def ensure(prefix: Path, build: Callable[[bool], None], *inputs: str) -> None:
     """Build the environment at `prefix`, unless a build from the same inputs was completed."""
-    files = (PINS, ROOT / "pyproject.toml", Path(__file__))
+    files = (PINS, MPI_FIRST, ROOT / "pyproject.toml", Path(__file__))
     inputs += (str(ROOT), *(path.read_text(encoding="utf-8") for path in files))
     digest = hashlib.sha256("\0".join(inputs).encode()).hexdigest()
     prefix.mkdir(exist_ok=True)
@@ -226,6 +249,7 @@ def ensure(prefix: Path, build: Callable[[bool], None], *inputs: str) -> None:
         stamp.write_text("unfinished")
         build(state == "unfinished")
         pip_install(prefix, "--no-deps", "--editable", ROOT)
+        install_mpi_first(site_packages(prefix))
         stamp.write_text(digest)
 
 
