@@ -1,8 +1,11 @@
 """A DOLFINx mesh with its bisection state."""
 
 import functools
+import os
+import warnings
 from collections.abc import Mapping
-from typing import Any, Literal, get_args
+from pathlib import Path
+from typing import Any, get_args
 
 from mpi4py import MPI
 
@@ -22,21 +25,25 @@ from dolfinx_fvm._mesh.numbering import build_layout
 from dolfinx_fvm._mesh.patch import unsigned
 from dolfinx_fvm._mesh.projection import Projections, check_projections, project
 from dolfinx_fvm._mesh.request import bisection_counts
-from dolfinx_fvm._mesh.wrap import cell_facets, wrap
+from dolfinx_fvm._mesh.wrap import Unjoined, cell_facets, wrap
 
-Unjoined = Literal["warn", "merge", "keep"]
+#: Warnings point at the first line outside this folder.
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class AdaptiveMesh:
     """A triangle or tetrahedron mesh that newest vertex bisection can refine. It never changes.
 
-    Creating one is collective.
+    Creating one is collective. It warns on every rank if a cell has an angle below 0.02°.
 
     Args:
         msh: A conforming DOLFINx mesh, ghosted or not.
         cell_tags: `MeshTags` on its cells.
         facet_tags: `MeshTags` on its facets, interior ones too.
         names: The groups' names, as `{name: (dimension, tag)}` or `{name: tag}`.
+        unjoined: What to do where bodies touch without shared nodes, or a node is hanging. "warn"
+            names the place. "merge" joins nodes that coincide up to single precision, and warns
+            about the rest; a joined facet has the tags of both sides. "keep" accepts the crack.
     """
 
     def __init__(
@@ -50,26 +57,30 @@ class AdaptiveMesh:
     ) -> None:
         """See the class."""
         check_choice("unjoined", unjoined, get_args(Unjoined))
-        layout, at, regions, boundaries = wrap(msh, cell_tags, facet_tags)
-        d, named = layout.dim, split_names(names, layout.dim)
+        wrapped = wrap(msh, cell_tags, facet_tags, unjoined)
+        layout = wrapped.layout
+        named = split_names(names, layout.dim)
+        places = _vertex_places(layout) | {msh.ufl_domain().ufl_id(): wrapped.positions}
         self._layout = layout
-        self._cell_groups = Groups("cell", regions, named[d])
-        self._facet_groups = Groups("facet", boundaries, named[d - 1])
+        self._cell_groups = Groups("cell", wrapped.cell_members, named[layout.dim])
+        self._facet_groups = Groups("facet", wrapped.facet_members, named[layout.dim - 1])
         self._projections: Projections = {}
-        self._line: tuple[Generation, ...] = (
-            Generation.initial(_vertex_places(layout) | {msh.ufl_domain().ufl_id(): at}, {}),
-        )
+        self._line: tuple[Generation, ...] = (Generation.initial(places, {}),)
         # What links this mesh to the one that `refine` was called on, if it was.
         self._steps: tuple[Interpolation, ...] = ()
         self._parent_range = range(0)
         self._publish()
+        # After the last collective call: a filter may turn a warning into an error on one rank.
+        for message in wrapped.warnings:
+            warnings.warn(message, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The DOLFINx mesh, with ghost cells across facets.
 
-        At the start this is `msh`. If that lacks ghost cells, or is curved or in single precision,
-        it is a copy with the same owned cells in the same order.
+        At the start this is `msh`. If that lacks ghost cells, is curved or in single precision,
+        or had nodes merged, it is a copy with the same owned cells in the same order. The copy
+        keeps `original_cell_index`, and the `input_global_indices` of its vertices.
         """
         return self._layout.space.mesh
 

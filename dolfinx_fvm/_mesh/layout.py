@@ -113,6 +113,10 @@ class Layout:
         """Record the boundary facets of an initial mesh. Bisection hands that down."""
         self.state.labels[self._entries(facets)] = ~self.facet_labels(facets)
 
+    def label_facets(self, labels: Array) -> None:
+        """Label the facets (n, d + 1) of an initial mesh, in Maubach's order. Flags are kept."""
+        self.state.labels[:] = np.where(self.state.labels < 0, ~labels, labels)
+
     def _entries(self, facets: Array) -> tuple[Array, Array]:
         """Return the rows and columns of `state.labels` for (cell, local facet)."""
         cell = facets[:, 0]

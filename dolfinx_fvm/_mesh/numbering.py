@@ -23,6 +23,13 @@ def build_layout(comm: MPI.Intracomm, cells: Cells, vertices: Vertices) -> tuple
         The mesh, and for each owned vertex its row in `vertices`.
     """
     corners = topology.sort_cells(cells.simplices, topology.height(vertices.x), vertices.key)
+    return connect(comm, corners, cells, vertices)
+
+
+def connect(
+    comm: MPI.Intracomm, corners: Array, cells: Cells, vertices: Vertices
+) -> tuple[Layout, Array]:
+    """Like `build_layout`, but list each cell's vertices as `corners` (n, d + 1) does."""
     used = topology.used_vertices(corners, len(vertices))
     sharing = find_sharers(comm, used[vertices.border[used]], vertices.key, vertices.home)
     rows, halo = _number_vertices(comm, used, vertices.key, sharing)

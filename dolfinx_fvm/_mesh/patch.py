@@ -9,7 +9,7 @@ from dolfinx_fvm._base.arrays import Array, stack
 
 
 @dataclass
-class _Table:
+class Table:
     """Arrays with one row per entry."""
 
     def columns(self) -> list[Array]:
@@ -23,7 +23,7 @@ class _Table:
             return type(self)(*(column[rows] for column in self.columns()))
         return type(self)(*(column.take(rows, axis=0) for column in self.columns()))
 
-    def __setitem__(self, rows: slice, other: Self) -> None:
+    def __setitem__(self, rows: Array | slice, other: Self) -> None:
         for column, values in zip(self.columns(), other.columns(), strict=True):
             column[rows] = values
 
@@ -42,7 +42,7 @@ class _Table:
 
 
 @dataclass
-class Cells(_Table):
+class Cells(Table):
     """Cells with their bisection state.
 
     Attributes:
@@ -80,7 +80,7 @@ class Children(Cells):
 
 
 @dataclass
-class Vertices(_Table):
+class Vertices(Table):
     """Vertices, as all ranks that hold them describe them.
 
     Attributes:

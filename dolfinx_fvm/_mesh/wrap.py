@@ -1,8 +1,7 @@
 """Take over a user's DOLFINx mesh."""
 
-import warnings
-import weakref
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal
 
 from mpi4py import MPI
 
@@ -11,28 +10,51 @@ import numpy as np
 
 from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._base.checks import point_text
-from dolfinx_fvm._base.parallel import any_rank, private, reduce, together
+from dolfinx_fvm._base.parallel import private, reduce, together
 from dolfinx_fvm._mesh import bisection, cpp, topology
-from dolfinx_fvm._mesh.groups import label_entities
+from dolfinx_fvm._mesh.contact import contact_warning
+from dolfinx_fvm._mesh.copies import ghosted_copy
+from dolfinx_fvm._mesh.groups import Groups, TagList, label_entities
 from dolfinx_fvm._mesh.labelling import maubach_order
 from dolfinx_fvm._mesh.layout import Layout
-from dolfinx_fvm._mesh.numbering import add_ghosts, find_sharers
+from dolfinx_fvm._mesh.merging import merge
+from dolfinx_fvm._mesh.numbering import find_sharers
 from dolfinx_fvm._mesh.patch import Cells
+from dolfinx_fvm._mesh.shapes import sliver_warning
 
 Members = tuple[tuple[int, ...], ...]
-_copies: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+type Tags = dolfinx.mesh.MeshTags | TagList
+Unjoined = Literal["warn", "merge", "keep"]
+
+_STRAIGHTENED = (
+    "The mesh's higher-order cells are straightened. Use projections to follow a curved boundary."
+)
 
 
-def wrap(msh: Any, cell_tags: Any, facet_tags: Any) -> tuple[Layout, Array, Members, Members]:
-    """Give a mesh its bisection state. Collective.
+@dataclass(frozen=True)
+class Wrapped:
+    """A user's mesh with its bisection state.
 
-    The layout is that of `msh` itself if it has ghost cells, straight cells and double precision.
-    Otherwise it is that of a copy which has, with the same owned cells in the same order.
-
-    Returns:
-        The layout, where each Maubach vertex stands in the owned cells of `msh`, and the tags of
-        the cell labels and of the facet labels.
+    Attributes:
+        layout: That of the mesh itself, if it has ghost cells, straight cells and double precision,
+            and no nodes were merged. Otherwise that of a copy with the same owned cells in order.
+        positions: (n, d + 1), where each Maubach vertex stands in the user's owned cells.
+        cell_members: The tags of each cell label.
+        facet_members: The tags of each facet label.
+        warnings: What the user should be told; the same on all ranks.
     """
+
+    layout: Layout
+    positions: Array
+    cell_members: Members
+    facet_members: Members
+    warnings: list[str]
+
+
+def wrap(
+    msh: dolfinx.mesh.Mesh, cell_tags: Tags | None, facet_tags: Tags | None, unjoined: Unjoined
+) -> Wrapped:
+    """Check a mesh, and give it its bisection state. Collective."""
     d = _dimension(msh)
     comm = private(msh.comm)
     topology.LOOPS.load(comm)
@@ -42,31 +64,50 @@ def wrap(msh: Any, cell_tags: Any, facet_tags: Any) -> tuple[Layout, Array, Memb
     with together(comm):
         _check_tags("cell_tags", cell_tags, msh, d)
         _check_tags("facet_tags", facet_tags, msh, d - 1)
-    theirs = _untagged(comm, msh)
-    layout = theirs if _serves_as_it_is(msh, theirs) else _untagged(comm, _copy(msh, theirs))
 
-    at = topology.positions(layout.state.simplices, layout.dolfinx_cells[: layout.owned])
+    theirs = _untagged(comm, msh)
+    layout = theirs
+    if not _serves_as_it_is(msh, theirs):
+        layout = _untagged(comm, ghosted_copy(msh, theirs))
+    is_merged = None
+    if unjoined == "merge":
+        layout, is_merged = _with_merged_nodes(layout)
+
+    positions = topology.positions(layout.state.simplices, layout.dolfinx_cells[: layout.owned])
     cell_members: Members = ((),)
-    facet_members: Members = ((),)
     if cell_tags is not None:
         regions, cell_members = label_entities(theirs.cell_halo, cell_tags)
         layout.regions = layout.cell_halo.extend(regions)
         layout.state.region = layout.regions[: layout.owned]
+    facet_members: Members = ((),)
     if facet_tags is not None:
-        facet_halo = cpp.halo_of(comm, msh.topology.index_map(d - 1))
-        labels, facet_members = label_entities(facet_halo, facet_tags)
-        layout.state.labels[:] = np.take_along_axis(labels[cell_facets(msh)[: layout.owned]], at, 1)
-    layout.flag_boundary(_unpaired_facets(layout))
-    return layout, at, cell_members, facet_members
+        labels, facet_members = _side_labels(comm, msh, facet_tags)
+        if is_merged is not None:
+            both_sides = _tags_of_sides(layout.space.mesh, labels, facet_members)
+            labels, facet_members = _side_labels(comm, layout.space.mesh, both_sides)
+        layout.label_facets(np.take_along_axis(labels, positions, axis=1))
+
+    findings = [
+        _STRAIGHTENED if _is_curved(msh) else None,
+        None if unjoined == "keep" else contact_warning(layout, is_merged),
+        sliver_warning(layout),
+    ]
+    warnings = [finding for finding in findings if finding is not None]
+    return Wrapped(layout, positions, cell_members, facet_members, warnings)
 
 
-def _untagged(comm: MPI.Intracomm, msh: Any) -> Layout:
-    """Return the layout of a mesh as it is, with its first bisection edges. Collective."""
-    d, space = msh.topology.dim, dolfinx.fem.functionspace(msh, ("Lagrange", 1))
+def _untagged(comm: MPI.Intracomm, msh: dolfinx.mesh.Mesh) -> Layout:
+    """Return the layout of a mesh as it is, with its first bisection edges. Collective.
+
+    Each facet that lacks a second cell on this rank is flagged as boundary.
+    """
+    d = msh.topology.dim
+    space = dolfinx.fem.functionspace(msh, ("Lagrange", 1))
     cells = np.array(space.dofmap.list, np.int32).reshape(-1, d + 1)
     cell_halo = cpp.halo_of(comm, msh.topology.index_map(d))
     vertex_halo = cpp.halo_of(comm, space.dofmap.index_map)
-    owned, keys = cell_halo.owned, vertex_halo.global_indices().view(np.uint64)
+    owned = cell_halo.owned
+    keys = vertex_halo.global_indices().view(np.uint64)
     if cell_halo.total == 0:
         raise ValueError("The mesh has no cells.")
 
@@ -81,34 +122,47 @@ def _untagged(comm: MPI.Intracomm, msh: Any) -> Layout:
             raise ValueError("Periodic meshes, whose vertices have two places, are not supported.")
         check_shapes(x, cells[:owned])
 
-    simplices, regions = maubach_order(comm, cells[:owned], x, keys), np.zeros(len(cells), np.int32)
+    simplices = maubach_order(comm, cells[:owned], x, keys)
+    regions = np.zeros(len(cells), np.int32)
     state = Cells(simplices, np.full(owned, d, np.int8), np.zeros_like(simplices), regions[:owned])
-    sharing = find_sharers(
-        comm, topology.used_vertices(simplices, len(x)), keys, vertex_halo.ranks()
-    )
+    used = topology.used_vertices(simplices, len(x))
+    sharing = find_sharers(comm, used, keys, vertex_halo.ranks())
     corners = topology.sort_cells(cells, topology.height(x), keys)
     layout = Layout(
         msh.ufl_domain(), points, corners, state, regions, cell_halo, vertex_halo, sharing, nodes
     )
     layout.space = space
+    _, unpaired = topology.pair_facets(corners, owned, vertex_halo.size)
+    layout.flag_boundary(unpaired)
     return layout
 
 
-def _copy(msh: Any, theirs: Layout) -> Any:
-    """Return a straight, ghosted copy that numbers the owned cells and P1 alike. Collective.
-
-    It is made once, so that all solutions on `msh` live on one mesh.
-    """
-    copy, x = _copies.get(msh), theirs.x
-    if any_rank(theirs.comm, copy is None or not np.array_equal(copy.geometry.x[: len(x)], x)):
-        cells = theirs.dolfinx_cells[: theirs.owned]
-        copy = _copies[msh] = add_ghosts(
-            cells, theirs.state, x, theirs.vertex_halo, theirs.sharing
-        ).space.mesh
-    return copy
+def _with_merged_nodes(layout: Layout) -> tuple[Layout, Array]:
+    """Join coincident nodes, and flag the vertices that stand for several. Collective."""
+    merged = merge(layout)
+    if merged is None:
+        return layout, np.zeros(layout.vertex_halo.size, bool)
+    joined = _untagged(layout.comm, merged.mesh)
+    is_merged = np.zeros(joined.vertex_halo.size, bool)
+    is_merged[joined.dolfinx_cells[: joined.owned]] = merged.is_joined
+    return joined, is_merged
 
 
-def cell_facets(msh: Any) -> Array:
+def _side_labels(comm: MPI.Intracomm, msh: dolfinx.mesh.Mesh, tags: Tags) -> tuple[Array, Members]:
+    """Return the labels (n, d + 1) of the owned cells' facets, and the labels' tags. Collective."""
+    d = msh.topology.dim
+    facets = cell_facets(msh)[: msh.topology.index_map(d).size_local]
+    labels, members = label_entities(cpp.halo_of(comm, msh.topology.index_map(d - 1)), tags)
+    return labels[facets], members
+
+
+def _tags_of_sides(msh: dolfinx.mesh.Mesh, labels: Array, members: Members) -> TagList:
+    """Undo `_side_labels`. A facet gets the tags that it has in either of its cells. Collective."""
+    sides, tags = Groups("facet", members, {}).expand(labels.ravel())
+    return TagList(msh.topology.dim - 1, cell_facets(msh).ravel()[sides], tags)
+
+
+def cell_facets(msh: dolfinx.mesh.Mesh) -> Array:
     """Return DOLFINx's facets (n, d + 1) of each owned and ghost cell. Collective."""
     d = msh.topology.dim
     msh.topology.create_connectivity(d, d - 1)
@@ -135,12 +189,13 @@ def check_shapes(x: Array, cells: Array) -> None:
         )
 
 
-def _dimension(msh: Any) -> int:
+def _dimension(msh: object) -> int:
     if not isinstance(msh, dolfinx.mesh.Mesh):
         raise TypeError(
             f"Expected an AdaptiveMesh or a dolfinx.mesh.Mesh, not {type(msh).__name__}."
         )
-    d, name = msh.topology.dim, msh.topology.cell_name()
+    d = msh.topology.dim
+    name = msh.topology.cell_name()
     if name != cpp.CELL_NAMES.get(d):
         raise ValueError(
             f"The mesh has {name} cells, but bisection and dual boxes need triangles or tetrahedra."
@@ -153,7 +208,7 @@ def _dimension(msh: Any) -> int:
     return int(d)
 
 
-def _check_tags(name: str, tags: Any, msh: Any, dim: int) -> None:
+def _check_tags(name: str, tags: Tags | None, msh: dolfinx.mesh.Mesh, dim: int) -> None:
     if tags is None:
         return
     if not all(hasattr(tags, field) for field in ("dim", "indices", "values")):
@@ -162,29 +217,25 @@ def _check_tags(name: str, tags: Any, msh: Any, dim: int) -> None:
         raise ValueError(f"{name} must tag entities of dimension {dim}, not {tags.dim}.")
     entities = msh.topology.index_map(dim)
     outside = (tags.indices < 0) | (tags.indices >= entities.size_local + entities.num_ghosts)
-    if outside.any() or (hasattr(tags, "topology") and not cpp.tags_belong_to(tags, msh)):
+    is_foreign = not cpp.tags_belong_to(tags, msh)
+    if outside.any() or is_foreign:
         raise ValueError(f"{name} belongs to another mesh.")
     values = np.asarray(tags.values)
-    if (bad := (values != np.round(values)) | (np.abs(values.astype(float)) >= 2**31)).any():
+    bad = (values != np.round(values)) | (np.abs(values.astype(float)) >= 2**31)
+    if bad.any():
         raise ValueError(f"{name} must be 32-bit integers, but one is {values[bad][0]}.")
 
 
-def _serves_as_it_is(msh: Any, layout: Layout) -> bool:
-    if msh.geometry.cmaps[0].degree > 1:
-        warnings.warn(
-            "The mesh's higher-order cells are straightened. Use projections to follow a curved "
-            "boundary.",
-            stacklevel=4,
-        )
-        return False
-    if msh.geometry.x.dtype != np.float64:
+def _is_curved(msh: dolfinx.mesh.Mesh) -> bool:
+    return msh.geometry.cmaps[0].degree > 1
+
+
+def _serves_as_it_is(msh: dolfinx.mesh.Mesh, layout: Layout) -> bool:
+    """Tell whether a mesh has straight cells, double precision and ghost cells. Collective."""
+    if _is_curved(msh) or msh.geometry.x.dtype != np.float64:
         return False
     if layout.comm.size == 1:
         return True
     # A facet with one cell that is not on the boundary lacks its ghost cell.
     exterior = dolfinx.mesh.exterior_facet_indices(msh.topology)
-    return bool(reduce(layout.comm, len(_unpaired_facets(layout)) - exterior.size) == 0)
-
-
-def _unpaired_facets(layout: Layout) -> Array:
-    return topology.pair_facets(layout.cells, layout.owned, layout.vertex_halo.size)[1]
+    return bool(reduce(layout.comm, len(layout.boundary_facets) - exterior.size) == 0)
