@@ -136,3 +136,33 @@ def at(axis, value):
 
 def everything(box):
     return True
+
+
+def named_sizes(mesh):
+    """The measure of each named group."""
+    return {name: sizes(mesh, dim)[tag] for name, (dim, tag) in mesh.names.items()}
+
+
+def box(d):
+    """Nodes (n, 3) and cells of the unit square or cube: d! cells around the diagonal."""
+    x = np.array(list(itertools.product([0.0, 1.0], repeat=d)))[:, ::-1]
+    paths = [np.cumsum([0, *steps]) for steps in itertools.permutations(2 ** np.arange(d))]
+    return np.pad(x, ((0, 0), (0, 3 - d))), np.array(paths)
+
+
+def side(d, value):
+    """The facets of `box` on x = value: their cells, the opposite corners, and their nodes."""
+    x, cells = box(d)
+    on = x[cells, 0] == value
+    owners = np.flatnonzero(on.sum(axis=1) == d)
+    return owners, on[owners].argmin(axis=1), cells[owners][on[owners]].reshape(-1, d)
+
+
+def write_text(comm, path, text):
+    return write(comm, path, lambda path: path.write_text(text))
+
+
+def lines(rows, form="{}", separator=" "):
+    """Write each row into a form, in which {i} counts from 1."""
+    texts = (separator.join(map(str, row)) for row in np.asarray(rows).tolist())
+    return "".join(form.format(text, i=i) + "\n" for i, text in enumerate(texts, 1))

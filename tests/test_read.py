@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 
 from mpi4py import MPI
 
@@ -67,11 +68,17 @@ def test_a_file_that_is_cut_off_gives_no_smaller_mesh(comm, shared_dir, name):
     for size in [*range(0, len(whole), step), *range(len(whole) - 4, len(whole))]:
         edit(comm, path, lambda _, size=size: whole[:size])
         try:
-            mesh = fvm.read_mesh(path, comm)
-        except ValueError as error:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", UserWarning)
+                mesh = fvm.read_mesh(path, comm)
+        except (ValueError, UserWarning) as error:
             assert name in str(error)
+            assert "not supported" not in str(error) or path.suffix == ".xdmf"
             continue
         assert measure(mesh, "dx") == pytest.approx(3)
+        # Medit needs no End: without its edges it is a whole file.
+        if path.suffix == ".mesh" and b"\nE" not in whole[:size]:
+            continue
         # Legacy VTK has no end mark: without its cell data it is a whole file.
         if path.suffix != ".vtk" or b"\nCELL_DATA" in whole[:size]:
             check_strip(mesh)
@@ -197,7 +204,7 @@ def test_bad_arguments(comm, shared_dir):
 
 
 def test_the_extra_is_named(comm, shared_dir, monkeypatch):
-    path = write_strip(comm, shared_dir / "a.msh")
+    path = write_strip(comm, shared_dir / "a.vtk")
     monkeypatch.setitem(sys.modules, "meshio", None)
     with pytest.raises(ImportError, match=r"extra \[io\]"):
         fvm.read_mesh(path, comm)

@@ -17,6 +17,7 @@ from mesh_files import (
     refused,
     sizes,
     swap,
+    write,
     write_model,
     write_strip,
 )
@@ -93,8 +94,7 @@ def test_higher_order_is_straightened(comm, shared_dir, d, order):
         ([(2, 1, "", everything)], {"d": 3}, "surface in space.*saves only"),
         ([(2, 1, "", at(0, 0.5)), (1, 8, "", at(0, 3))], {}, r"tag 8 .*\(3, 0, 0\).* no facet"),
         ([], {"RecombineAll": 1}, "quad"),
-        ([], {"MshFileVersion": 4.0}, "Save it in format 4.1"),
-        ([], {"SaveParametric": 1}, "parametric"),
+        ([], {"MshFileVersion": 4.0}, "not supported.*gmsh .* -format msh41"),
     ],
 )
 def test_models_that_cannot_serve(comm, shared_dir, groups, options, cause):
@@ -133,9 +133,11 @@ def test_binary_data_with_changed_line_ends(comm, shared_dir):
 
 
 def test_gaps_in_node_numbers(comm, shared_dir):
-    path = edit(comm, write_strip(comm, shared_dir / "a.msh"), swap(b"\n8 3.0", b"\n800 3.0"))
+    path = edit(
+        comm, write_strip(comm, shared_dir / "a.msh"), swap(b"\n8 3.0", b"\n2000000000 3.0")
+    )
     check_strip(
-        read(comm, edit(comm, path, lambda data: re.sub(rb"([67]) 8\n", rb"\1 800\n", data)))
+        read(comm, edit(comm, path, lambda data: re.sub(rb"([67]) 8\n", rb"\1 2000000000\n", data)))
     )
 
 
@@ -152,11 +154,10 @@ def test_node_numbers_that_start_high(comm, shared_dir, form):
         (b"\n8 3.0", b"\n9 3.0", "not among the 8 nodes"),
         (b"\n8 3.0", b"\n0 3.0", "from 0 to 7. Renumber"),
         (b"\n8 3.0", b"\n7 3.0", "two nodes with the number 7"),
-        (b"\n8 3.0", b"\n2000000000 3.0", "Renumber"),
         (b"\n8 3.0", b"\n8 3,0", r"\$Nodes does not hold"),
         (b" 1 2 4\n", b" 1 3 4\n", r"\(0, 0, 0\), \(1, 0, 0\), \(1, 1, 0\) is repeated"),
         (b" 1 2 4\n", b" 1 2\n", "line .* of .Elements"),
-        (b" 1 2 4\n", b" 0 2 4\n", "line .* of .Elements"),
+        (b" 1 2 4\n", b" 0 2 4\n", "node 0, which is not among"),
     ],
 )
 def test_damage_is_named(comm, shared_dir, old, new, cause):
@@ -193,3 +194,48 @@ def test_periodic_links_and_partitions(comm, shared_dir):
     check_strip(read(comm, path, "periodic"))
     edit(comm, path, lambda data: data + b"$PartitionedEntities\n2\n$EndPartitionedEntities\n")
     refused(comm, path, "partitioned")
+
+
+@FORMS
+@pytest.mark.parametrize("d", [2, 3])
+def test_parametric_nodes(comm, shared_dir, d, form):
+    groups = [(d, 1, "", everything), (d - 1, 2, "", at(1, 0))]
+    path = write_model(comm, shared_dir / "a.msh", groups, d, size=0.4, SaveParametric=1, **form)
+    mesh = read(comm, path)
+    assert (sizes(mesh, d), sizes(mesh, d - 1)) == ({1: 3}, {2: 3})
+
+
+def test_elements_with_one_tag_or_three(comm, shared_dir):
+    path = write_strip(comm, shared_dir / "a.msh")
+    edit(comm, path, lambda data: re.sub(rb"(?m)^(\d+ 1) 2 (\d+) 0", rb"\1 1 \2", data))
+    edit(comm, path, swap(b"\n1 2 2 1 0", b"\n1 2 3 1 0 0"))
+    check_strip(read(comm, path))
+
+
+def write_square(comm, path, numbers, second, highest=5):
+    text = (
+        f"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes\n1 5 1 {highest}\n2 1 0 5\n{numbers}\n"
+        "0 0 0\n1 0 0\n1 1 0\n0 1 0\n-3 5 0\n$EndNodes\n"
+        f"$Elements\n1 2 1 2\n2 1 2 2\n1 1 2 3\n2 {second}\n$EndElements\n"
+    )
+    return write(comm, path, lambda path: path.write_text(text))
+
+
+@pytest.mark.parametrize(
+    ("numbers", "second", "cause"),
+    [
+        ("1 2 3 4 5", "1 3 0", "node 0, which is not among"),
+        ("1 2 3 4 9", "1 3 5", "node 5, which is not among"),
+        ("1 2 3 4 4", "1 3 4", "two nodes with the number 4"),
+        ("1 2 3 4 0", "1 3 4", "Renumber"),
+        ("1 2 3 4 300000000", "1 3 4", "claims that the highest is 5"),
+    ],
+)
+def test_node_numbers_of_format_4(comm, shared_dir, numbers, second, cause):
+    refused(comm, write_square(comm, shared_dir / "a.msh", numbers, second), cause)
+
+
+def test_high_node_numbers_take_no_memory(comm, shared_dir):
+    high = 10**12
+    path = write_square(comm, shared_dir / "a.msh", f"1 2 3 {high} 5", f"1 3 {high}", high)
+    assert measure(read(comm, path), "dx") == pytest.approx(1)

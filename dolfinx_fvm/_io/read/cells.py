@@ -1,7 +1,5 @@
 """Check a file's cells, and make a DOLFINx mesh of them."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -22,7 +20,7 @@ _THIN = 1e-9
 _GMSH_HINT = "Once a model has physical groups, Gmsh saves only what is in one."
 
 
-def create_mesh(comm: MPI.Intracomm, contents: Contents) -> Any:
+def create_mesh(comm: MPI.Intracomm, contents: Contents) -> dolfinx.mesh.Mesh:
     """Return the ghosted mesh of the elements of the highest dimension. Collective.
 
     All checks come first, because DOLFINx would fail on some ranks only.
@@ -56,9 +54,10 @@ def _simplices(comm: MPI.Intracomm, contents: Contents, x: Array) -> tuple[int, 
             example = nodes.first(comm, block.nodes, np.ones(len(block.nodes), bool))
             kinds = sorted({other.kind for other in blocks if other.dim >= block.dim})
             raise ValueError(
-                f"It has {'mixed ' * (len(kinds) > 1)}cells of the kind {' and '.join(kinds)}, but "
-                f"only triangles or tetrahedra can be refined. One {block.kind} has the nodes "
-                f"{nodes.place(comm, x, np.asarray(example)[:8])}. Mesh it with simplices only."
+                f"It has {'mixed ' * (len(kinds) > 1)}cells of the kind {' and '.join(kinds)}. "
+                "That is not supported: only triangles or tetrahedra can be refined. One "
+                f"{block.kind} has the nodes {nodes.place(comm, x, np.asarray(example)[:8])}. "
+                "Mesh it with simplices only."
             )
     blocks = [block for block in blocks if block.dim == d]
     if any(block.nodes.shape[1] > d + 1 for block in blocks):

@@ -1,5 +1,6 @@
 """What a mesh file holds, whatever its format."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -8,6 +9,20 @@ import numpy as np
 from dolfinx_fvm._base.arrays import Array
 
 SIMPLICES = ("vertex", "line", "triangle", "tetra")
+DIMENSIONS = {kind: dim for dim, kind in enumerate(SIMPLICES)}
+DIMENSIONS |= {"quad": 2, "polygon": 2}
+DIMENSIONS |= {"hexahedron": 3, "wedge": 3, "pyramid": 3, "polyhedron": 3}
+#: What meshers and converters call their tags, the most telling first.
+TAG_ARRAYS = (
+    "gmsh:physical",
+    "cell_tags",
+    "facet_tags",
+    "name_to_read",
+    "MaterialIDs",
+    "medit:ref",
+    "CellEntityIds",
+    "tetgen:ref",
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +39,15 @@ class Block:
     dim: int
     nodes: Array
 
+    @classmethod
+    def of(cls, kind: str, nodes: Array) -> "Block":
+        """Make a block of one of the kinds in `DIMENSIONS`."""
+        return cls(kind, DIMENSIONS[kind], nodes)
+
+    def part(self, rows: Array) -> "Block":
+        """Return the elements that an index array or a mask selects."""
+        return replace(self, nodes=self.nodes[rows])
+
     @property
     def corners(self) -> Array:
         """The first dim + 1 nodes of each element."""
@@ -39,7 +63,7 @@ class Tagged:
         array: What that file calls these tags.
         dim: The elements' dimension.
         corners: (n, dim + 1) nodes.
-        values: (n,) tags.
+        values: (n,) tags. They may be floats until `selection` has checked them.
     """
 
     path: Path
@@ -60,6 +84,7 @@ class Contents:
         tags: The elements that are in groups.
         names: The names of each (dimension, tag).
         notes: Warnings for the user.
+        bulk_nodes: The number of each node in the mesh of which this is a part, if it is given.
     """
 
     path: Path
@@ -68,11 +93,25 @@ class Contents:
     tags: list[Tagged] = field(default_factory=list)
     names: dict[tuple[int, int], list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    bulk_nodes: Array | None = None
 
     def tag(self, array: str, block: Block, values: Array | int) -> None:
         """Give all elements of a block one tag, or one each."""
-        values = np.broadcast_to(np.ravel(values), len(block.nodes)).astype(np.int64)
+        values = np.broadcast_to(np.ravel(values), len(block.nodes))
+        values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
         self.tags.append(Tagged(self.path, array, block.dim, block.corners, values))
+
+    def name(self, dim: int, tag: int, name: str) -> None:
+        """Give a group a name, unless that is empty."""
+        if name:
+            self.names.setdefault((dim, tag), []).append(name)
+
+    def leave_out(self, what: str, names: Iterable[str]) -> None:
+        """Tell of the named groups of a kind that the mesh cannot keep, if there are any."""
+        if listed := ", ".join(map(repr, sorted(names))):
+            self.notes.append(
+                f"Its {what} {listed} are left out: only cells and facets keep their groups."
+            )
 
     def absorb(self, other: "Contents") -> None:
         """Take over the groups of a file with the same node numbers."""
@@ -87,4 +126,10 @@ class Contents:
             x=None if self.x is None else self.x[:0],
             blocks=[replace(b, nodes=b.nodes[:0]) for b in self.blocks],
             tags=[replace(t, corners=t.corners[:0], values=t.values[:0]) for t in self.tags],
+            bulk_nodes=None if self.bulk_nodes is None else self.bulk_nodes[:0],
         )
+
+
+def may_hold_tags(array: str, is_integer: bool) -> bool:
+    """Tell cell data that may be tags from fields, given their name and type."""
+    return is_integer or array in TAG_ARRAYS

@@ -3,12 +3,16 @@
 import contextlib
 import importlib
 import math
+import os
+import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 #: Deflate, which HDF5 uses, packs at most 1032 bytes into one.
 _BEST_COMPRESSION = 1032
+#: A program for `convert_with`.
+MESHIO = "meshio convert {source} {target}"
 
 
 class UnreadableFileError(OSError, ValueError):
@@ -17,6 +21,38 @@ class UnreadableFileError(OSError, ValueError):
 
 class MissingFileError(FileNotFoundError, UnreadableFileError):
     """A file that does not exist."""
+
+
+class UnsupportedError(ValueError):
+    """A file that may be sound, but that we cannot read."""
+
+    def __init__(self, what: str, remedy: str | None = None) -> None:
+        # Pickling passes the finished message alone.
+        super().__init__(f"{what} is not supported. {remedy}" if remedy else what)
+
+
+def convert_with(program: str, path: Path, suffix: str) -> str:
+    """Give the command that converts a file. `program` has the places {source} and {target}."""
+    source = Path(os.path.abspath(path))
+    target = source.with_name(f"{source.stem}_converted{suffix}")
+    command = program.format(source=shlex.quote(str(source)), target=shlex.quote(str(target)))
+    return f"Convert it with: {command}"
+
+
+def damaged(cause: str) -> ValueError:
+    """Return the error for a file that breaks the rules of its format."""
+    return ValueError(f"It is damaged or cut off: {cause}.")
+
+
+@contextlib.contextmanager
+def parsing(form: str) -> Iterator[None]:
+    """Turn whatever a bad file makes another library raise into one error."""
+    try:
+        yield
+    except (ImportError, UnsupportedError):
+        raise
+    except Exception as error:
+        raise damaged(f"it is no whole {form} file ({type(error).__name__}: {error})") from error
 
 
 @contextlib.contextmanager
@@ -33,13 +69,13 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {path}: {error}") from error
 
 
-def require(package: str) -> Any:
+def require(package: str) -> ModuleType:
     """Import a package of the extra `[io]`."""
     try:
         return importlib.import_module(package)
     except ImportError as error:
         raise ImportError(
-            f"Reading this mesh file needs {package}: pip install meshio h5py, the extra [io]"
+            f"Reading this mesh file needs {package}: pip install {package}, or the extra [io]"
         ) from error
 
 

@@ -1,65 +1,58 @@
-"""Call meshio's readers, and convert what they return."""
+"""The general path: meshio reads a file, and its integer cell data and its sets become tags."""
 
 import contextlib
 import io
+import sys
 import tempfile
+import urllib.parse
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents
-from dolfinx_fvm._io.read.errors import require
+from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents, may_hold_tags
+from dolfinx_fvm._io.read.errors import parsing, require
+
+if TYPE_CHECKING:
+    import meshio
 
 _KINDS = {kind: kind for kind in SIMPLICES} | {
     "VTK_LAGRANGE_CURVE": "line",
     "VTK_LAGRANGE_TRIANGLE": "triangle",
     "VTK_LAGRANGE_TETRAHEDRON": "tetra",
 }
-# meshio prints these and goes on with a part of the mesh.
-_FATAL_REMARKS = ("cannot handle", "End-of-file")
 
 
-@contextlib.contextmanager
-def guarded(form: str) -> Iterator[None]:
-    """Keep meshio and h5py quiet, and turn whatever a bad file makes them raise into one error."""
-    printed = io.StringIO()
-    try:
-        with contextlib.redirect_stderr(printed):
-            yield
-    except ImportError:
-        raise
-    except MemoryError as error:
-        raise ValueError(f"It claims more entries than fit into memory ({error}).") from error
-    except Exception as error:
-        raise ValueError(
-            f"It is damaged, cut off, or a kind of {form} file that cannot be read "
-            f"({type(error).__name__}: {error})."
-        ) from error
-    remarks = " ".join(printed.getvalue().split())
-    if any(remark in remarks for remark in _FATAL_REMARKS):
-        raise ValueError(f"It is cut off, or has cells of an unknown kind. {remarks}")
+def read(path: Path, module: str, data: bytes | None = None) -> Contents:
+    """Read a file with one of meshio's modules, or read these bytes in its place.
 
-
-@contextlib.contextmanager
-def scratch(data: bytes, suffix: str) -> Iterator[Path]:
-    """Give a temporary file with these bytes, as meshio's readers need a real one."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "mesh" + suffix)
-        path.write_bytes(data)
-        yield path
-
-
-def parse(module: str, form: str, source: Any) -> Any:
-    """Run one of meshio's readers. `meshio.read` would end the process on a bad file."""
+    meshio trusts a file and skips what it does not know, so each format hands it checked `data`.
+    """
+    # `meshio.read` would end the process on a bad file.
     reader = getattr(require("meshio"), module).read
-    with guarded(form):
-        return reader(source)
+    with tempfile.TemporaryDirectory() as folder:
+        source = path
+        if data is not None:
+            source = Path(folder, "mesh" + path.suffix.lower())
+            source.write_bytes(data)
+        with parsing(path.suffix), _quiet():
+            mesh = reader(str(source))
+    return _convert(path, mesh)
 
 
-def convert(path: Path, mesh: Any) -> Contents:
-    """Take the nodes and elements of a meshio mesh, block for block."""
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Drop meshio's remarks. They go to stderr, or in a notebook to its display."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        if "IPython" in sys.modules:
+            capture = require("IPython.utils.capture").capture_output
+            stack.enter_context(capture(stdout=False, stderr=False))
+        yield
+
+
+def _convert(path: Path, mesh: "meshio.Mesh") -> Contents:
     x = np.asarray(mesh.points)
     if x.ndim != 2 or x.shape[1] not in (2, 3):
         raise ValueError("It has no nodes with two or three coordinates.")
@@ -69,14 +62,18 @@ def convert(path: Path, mesh: Any) -> Contents:
         Block(_KINDS.get(block.type.rstrip("0123456789"), block.type), block.dim, block.data)
         for block in mesh.cells
     ]
-    return Contents(path, x.astype(np.float64), blocks)
-
-
-def convert_with_tags(path: Path, mesh: Any) -> Contents:
-    """Like `convert`, with each array of one integer per element as tags."""
-    contents = convert(path, mesh)
+    contents = Contents(path, x.astype(np.float64), blocks)
     for name, arrays in mesh.cell_data.items():
-        for block, values in zip(contents.blocks, arrays, strict=True):
-            if values.dtype.kind in "iu" and values.size == len(block.nodes) > 0:
+        for block, values in zip(blocks, arrays, strict=True):
+            is_scalar = values.size == len(block.nodes) > 0
+            if is_scalar and may_hold_tags(name, values.dtype.kind in "iu"):
                 contents.tag(name, block, values)
+    for tag, (name, members) in enumerate(mesh.cell_sets.items(), 1):
+        parts = [block.part(rows) for block, rows in zip(blocks, members, strict=True) if len(rows)]
+        for part in parts:
+            contents.tag("cell_sets", part, tag)
+        for dim in {part.dim for part in parts}:
+            contents.name(dim, tag, urllib.parse.unquote(name))
+    if "bulk_node_ids" in mesh.point_data:
+        contents.bulk_nodes = mesh.point_data["bulk_node_ids"].ravel().astype(np.int64)
     return contents

@@ -3,69 +3,102 @@
 Each element is in one numbered *family*, and a named *group* is a union of families.
 """
 
-import io
 import itertools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dolfinx_fvm._io.read import library, text
-from dolfinx_fvm._io.read.contents import Block, Contents
-from dolfinx_fvm._io.read.errors import check_packed_claim, require
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._io.read import text
+from dolfinx_fvm._io.read.contents import DIMENSIONS, Block, Contents
+from dolfinx_fvm._io.read.errors import UnsupportedError, check_packed_claim, parsing, require
+
+if TYPE_CHECKING:
+    import h5py
 
 _ARRAY = "cell_tags"
 _NAME_BYTES = 80
+_SHAPES = {
+    "vertex": "PO1",
+    "line": "SE2 SE3 SE4",
+    "triangle": "TR3 TR6 TR7",
+    "tetra": "TE4 T10",
+    "quad": "QU4 QU8 QU9",
+    "hexahedron": "HE8 H20 H27",
+    "pyramid": "PY5 P13",
+    "wedge": "PE6 P15 P18",
+}
+_KINDS = {shape: kind for kind, shapes in _SHAPES.items() for shape in shapes.split()}
 
 Families = dict[int, list[bytes]]
 
 
 def read(path: Path) -> Contents:
-    """Read a `.med` file."""
-    h5py = require("h5py")
-    copy = io.BytesIO(path.read_bytes())
-    with library.guarded("MED"), h5py.File(copy, "r+") as file:
-        keys: list[str] = []
-        file.visit(keys.append)
-        shapes = {key: file[key].shape for key in keys if isinstance(file[key], h5py.Dataset)}
-        # meshio fails on names with accents and on families without a group, and needs no fields.
-        families, node_families = (_take_families(file, keys, of) for of in ("ELEME", "NOEUD"))
-        file.pop("CHA", None)
-        _add_missing_families(file, keys)
-    for key, shape in shapes.items():
-        check_packed_claim(f"Its array {key}", shape or (), path.stat().st_size)
-    mesh = library.parse("med", "MED", copy)
-    contents = library.convert(path, mesh)
-    _tag_groups(contents, mesh.cell_data.get(_ARRAY, []), families)
-    if lost := sorted({text.decode(name) for names in node_families.values() for name in names}):
-        contents.notes.append(
-            f"Its groups of nodes {', '.join(map(repr, lost))} are left out: only cells and facets "
-            "keep their groups."
-        )
+    """Read the largest of the meshes of the highest dimension in a `.med` file."""
+    with parsing("MED"), require("h5py").File(path, "r") as file:
+        meshes = {name: _first_step(mesh) for name, mesh in file["ENS_MAA"].items()}
+        name = max(meshes, key=lambda name: _extent(meshes[name]))
+        mesh = meshes[name]
+        if "COO" not in mesh.get("NOE", {}) or "MAI" not in mesh:
+            raise UnsupportedError("A mesh without a list of cells", "Mesh it with simplices.")
+        contents = Contents(path, _table(mesh["NOE/COO"]).astype(np.float64))
+        numbers = []
+        for shape, elements in mesh["MAI"].items():
+            if shape not in _KINDS or "NOD" not in elements:
+                raise UnsupportedError(f"MED's element {shape}", "Mesh it with simplices only.")
+            nodes = _table(elements["NOD"]) - 1
+            contents.blocks.append(Block.of(_KINDS[shape], nodes))
+            # The family 0, which means no group, may be omitted.
+            given = _values(elements["FAM"]) if "FAM" in elements else np.zeros(len(nodes), int)
+            numbers.append(given.reshape(len(nodes)))
+        listed = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{name}", {})
+        families = _families(listed.get("ELEME", {}))
+        node_families = _families(listed.get("NOEUD", {}))
+    _tag_groups(contents, numbers, families)
+    node_groups = {text.decode(raw) for groups in node_families.values() for raw in groups}
+    contents.leave_out("groups of nodes", node_groups)
+    if unread := ", ".join(repr(other) for other in meshes if other != name):
+        contents.notes.append(f"It holds several meshes. {name!r} is read, and {unread} left out.")
     return contents
 
 
-def _take_families(file: Any, keys: list[str], of: str) -> Families:
-    """Remove the families of the elements or nodes from a file, and return their groups."""
+def _first_step(mesh: "h5py.Group") -> "h5py.Group":
+    """From version 3 on, a mesh is a series in time."""
+    return mesh if "NOE" in mesh else mesh[min(mesh)]
+
+
+def _extent(mesh: "h5py.Group") -> tuple[int, int]:
+    """Return the dimension of a mesh and the length of its list of such cells."""
+    sizes = [
+        (DIMENSIONS[_KINDS[shape]], elements["NOD"].size)
+        for shape, elements in mesh.get("MAI", {}).items()
+        if shape in _KINDS and "NOD" in elements
+    ]
+    return max(sizes, default=(0, 0))
+
+
+def _values(dataset: "h5py.Dataset") -> Array:
+    check_packed_claim(f"Its array {dataset.name}", dataset.shape, dataset.file.id.get_filesize())
+    return dataset[()]
+
+
+def _table(dataset: "h5py.Dataset") -> Array:
+    """MED stores a table column by column."""
+    return _values(dataset).reshape(int(dataset.attrs["NBR"]), -1, order="F")
+
+
+def _families(listed: "h5py.Group") -> Families:
+    """Return the names of the groups that each family is in."""
     families: Families = {}
-    for key in keys:
-        if "FAS" in key.split("/") and key.endswith(f"/{of}"):
-            for family in file[key].values():
-                rows = family["GRO/NOM"][()] if "GRO/NOM" in family else np.empty(0)
-                names = np.frombuffer(rows.tobytes(), f"S{_NAME_BYTES}")
-                families[int(family.attrs["NUM"])] = [n.partition(b"\0")[0].strip() for n in names]
-            del file[key]
+    for family in listed.values():
+        rows = _values(family["GRO/NOM"]) if "GRO/NOM" in family else np.empty(0)
+        names = np.frombuffer(rows.tobytes(), f"S{_NAME_BYTES}")
+        families[int(family.attrs["NUM"])] = [name.partition(b"\0")[0].strip() for name in names]
     return families
 
 
-def _add_missing_families(file: Any, keys: list[str]) -> None:
-    """MED may omit family 0, which means no group, but meshio wants it for all blocks or none."""
-    for key in keys:
-        if key.split("/")[-3::2] == ["MAI", "NOD"] and "FAM" not in (block := file[key].parent):
-            block.create_dataset("FAM", (int(file[key].attrs["NBR"]),), "i4")
-
-
-def _tag_groups(contents: Contents, numbers: list[Any], families: Families) -> None:
+def _tag_groups(contents: Contents, numbers: list[Array], families: Families) -> None:
     """A group of one family has that family's number, and others have the lowest free ones."""
     pairs = list(zip(contents.blocks, numbers, strict=True))
     present = {(block.dim, n) for block, values in pairs for n in np.unique(values).tolist()}
@@ -81,9 +114,7 @@ def _tag_groups(contents: Contents, numbers: list[Any], families: Families) -> N
         # Families without a name stay apart.
         for part in [members] if name else [[number] for number in members]:
             tag = part[0] if len(part) == 1 else next(free)
-            if name:
-                contents.names.setdefault((dim, tag), []).append(name)
+            contents.name(dim, tag, name)
             for block, values in pairs:
                 if block.dim == dim:
-                    nodes = block.nodes[np.isin(values, part)]
-                    contents.tag(_ARRAY, Block(block.kind, dim, nodes), tag)
+                    contents.tag(_ARRAY, block.part(np.isin(values, part)), tag)

@@ -2,27 +2,32 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import get_args
 
 from mpi4py import MPI
 
+from dolfinx_fvm._base.checks import check_choice
 from dolfinx_fvm._base.files import PathLike
 from dolfinx_fvm._base.parallel import private, together
 from dolfinx_fvm._io.read import formats, selection
 from dolfinx_fvm._io.read.cells import create_mesh
-from dolfinx_fvm._io.read.contents import Contents
 from dolfinx_fvm._io.read.errors import reading
-from dolfinx_fvm._io.read.tags import locate_tags, renumber
-from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
+from dolfinx_fvm._io.read.tag_files import absorb, read_tag_file
+from dolfinx_fvm._io.read.tags import locate_tags
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, Unjoined
+
+TagFiles = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
 
 def read_mesh(
     path: PathLike,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
     *,
-    tag_files: PathLike | Sequence[PathLike] | None = None,
+    tag_files: TagFiles | None = None,
     tag_arrays: str | Sequence[str] | None = None,
+    unjoined: Unjoined = "warn",
 ) -> AdaptiveMesh:
     """Read a triangle or tetrahedron mesh with its cell and facet groups. Collective.
 
@@ -30,23 +35,26 @@ def read_mesh(
     on every rank.
 
     Args:
-        path: A Gmsh (`.msh`), XDMF (`.xdmf`, `.xmf`), VTK (`.vtu`, `.vtk`), Medit (`.mesh`,
-            `.meshb`) or MED (`.med`) file. All but XDMF from DOLFINx need the extra `[io]`.
+        path: A Gmsh, XDMF, VTK, Medit, MED, Abaqus, Exodus, Nastran, TetGen, Netgen or DOLFIN XML
+            file. The extension decides. Some formats need the extra `[io]`.
         comm: The ranks that share the mesh.
-        tag_files: Further files with tags of this mesh. If `NAME.xdmf` has no facet tags, the
-            default is `NAME_facets.xdmf`, where that exists.
+        tag_files: Further files with tags of this mesh. A file without tags is one group, named
+            like the file. In a dict `{name: file}`, each file is one group of that name. If
+            `NAME.xdmf` has no facet tags, the default is `NAME_facets.xdmf`, where that exists.
         tag_arrays: The names of the integer cell data, or of DOLFINx's `MeshTags`, that hold the
             tags. The default is one array for the cells and one for the facets.
+        unjoined: What to do where cells touch without sharing nodes, as in `AdaptiveMesh`.
 
     Raises:
-        ValueError: On every rank, if a file is damaged or holds no mesh that can be refined. If it
-            is missing, the error is a `FileNotFoundError` too.
+        ValueError: On every rank, if a file is damaged, is not supported, or holds no mesh that
+            can be refined. If it is missing, the error is a `FileNotFoundError` too.
     """
     ours = private(comm)
     with together(ours):
         path = Path(path)
-        files = [Path(file) for file in _listed("tag_files", tag_files, str, os.PathLike)]
+        files = _tag_files(tag_files)
         wanted = None if tag_arrays is None else _listed("tag_arrays", tag_arrays, str)
+        check_choice("unjoined", unjoined, get_args(Unjoined))
 
     contents, *others = formats.load(ours, path)
     with reading(path):
@@ -54,26 +62,41 @@ def read_mesh(
     d = msh.topology.dim
     if tag_files is None and all(t.dim != d - 1 for c in (contents, *others) for t in c.tags):
         files = ours.bcast(_companion(path))
-    for file in files:
-        others += _load_tags(ours, file)
     for other in others:
-        with reading(other.path):
-            contents.absorb(renumber(ours, other, contents))
+        absorb(ours, contents, other)
+    groups = [read_tag_file(ours, contents, file, name, wanted) for name, file in files]
 
     with reading(path):
         chosen = selection.choose(contents, d, wanted)
+    for group in filter(None, groups):
+        selection.add_group(ours, contents, chosen, group.name, group.parts)
+    selection.unite_namesakes(ours, contents, chosen)
     selection.report_unkept(ours, contents, chosen, d)
-    cell_tags, facet_tags = (locate_tags(msh, contents, chosen, dim) for dim in (d, d - 1))
+    cell_tags = locate_tags(msh, contents, chosen, d)
+    facet_tags = locate_tags(msh, contents, chosen, d - 1)
     names: dict[str, list[tuple[int, int]]] = {}
     for (dim, tag), titles in contents.names.items():
         for title in titles:
             names.setdefault(title, []).append((dim, tag))
-    with reading(path):
-        mesh = AdaptiveMesh(msh, cell_tags, facet_tags, names)
+    with reading(path), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mesh = AdaptiveMesh(msh, cell_tags, facet_tags, names, unjoined=unjoined)
     # After the last collective call: a filter may turn a warning into an error on one rank only.
     for note in contents.notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
+    for warning in caught:
+        warnings.warn(f"{path}: {warning.message}", warning.category, stacklevel=2)
     return mesh
+
+
+def _tag_files(given: TagFiles | None) -> list[tuple[str | None, Path]]:
+    """Return each file with the name of its group, if it has one."""
+    if not isinstance(given, Mapping):
+        return [(None, Path(file)) for file in _listed("tag_files", given, str, os.PathLike)]
+    for name, file in given.items():
+        if not (name and isinstance(name, str) and isinstance(file, str | os.PathLike)):
+            raise TypeError(f"tag_files maps a name to a file, but has {name!r}: {file!r}.")
+    return [(name, Path(file)) for name, file in given.items()]
 
 
 def _listed(keyword: str, value: object, *types: type) -> list:
@@ -85,14 +108,6 @@ def _listed(keyword: str, value: object, *types: type) -> list:
     return items
 
 
-def _companion(path: Path) -> list[Path]:
+def _companion(path: Path) -> list[tuple[str | None, Path]]:
     file = path.with_stem(f"{path.stem}_facets")
-    return [file] if path.suffix.lower() in formats.XDMF and os.path.isfile(file) else []
-
-
-def _load_tags(comm: MPI.Intracomm, path: Path) -> list[Contents]:
-    parts = formats.load(comm, path)
-    with reading(path):
-        if not any(part.tags for part in parts):
-            raise ValueError("It holds no tags, which are integers on cells or facets.")
-    return parts
+    return [(None, file)] if path.suffix.lower() in formats.XDMF and os.path.isfile(file) else []

@@ -1,27 +1,44 @@
 """Decide which of a file's integer arrays are the tags, and tell what is left out."""
 
+import itertools
 from collections.abc import Iterable
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._io.read.contents import Contents, Tagged
+from dolfinx_fvm._base.parallel import any_rank
+from dolfinx_fvm._io.read.contents import TAG_ARRAYS, Contents, Tagged
+from dolfinx_fvm._io.read.records import is_whole
 
-#: What meshers and converters call their tags, the most telling first.
-_USUAL = (
-    "gmsh:physical",
-    "cell_tags",
-    "facet_tags",
-    "name_to_read",
-    "MaterialIDs",
-    "medit:ref",
-    "CellEntityIds",
-)
+#: The starts of the names of OpenGeoSys's arrays that tie a part to its mesh.
+BULK = ("bulk_elem", "bulk_face_ids", "bulk_edge_ids", "number_bulk_elements")
 #: The starts of the names of arrays that programs keep for themselves.
-_BOOKKEEPING = ("gmsh:geometrical", "gmsh:bounding", "vtk")
+_BOOKKEEPING = ("gmsh:geometrical", "gmsh:bounding", "vtk", *BULK)
 _ENTITIES = ("points", "edges")
 _MOST_LISTED = 12
+
+
+def is_offered(array: str) -> bool:
+    """Tell whether an integer array may be taken for tags without being asked for."""
+    return not array.startswith(_BOOKKEEPING)
+
+
+def keep_whole_numbers(comm: MPI.Intracomm, contents: Contents) -> None:
+    """Turn tags that are stored as floats into integers, or leave them out. Collective."""
+    floats = [tags for tags in contents.tags if tags.values.dtype.kind == "f"]
+    fields = {(t.array, t.dim) for t in floats if any_rank(comm, not is_whole(t.values).all())}
+    for array in sorted({array for array, _ in fields}):
+        contents.notes.append(
+            f"The array {array!r} of {contents.path.name} has values that are no whole numbers, "
+            "so it gives no tags."
+        )
+    contents.tags = [
+        replace(tags, values=tags.values.astype(np.int64, copy=False))
+        for tags in contents.tags
+        if (tags.array, tags.dim) not in fields
+    ]
 
 
 def choose(contents: Contents, d: int, wanted: list[str] | None) -> list[Tagged]:
@@ -34,12 +51,12 @@ def choose(contents: Contents, d: int, wanted: list[str] | None) -> list[Tagged]
                 f"are: {_listing(map(repr, known)) or 'none'}."
             )
         return [tags for tags in contents.tags if tags.array in wanted]
-    offered = [tags for tags in contents.tags if not tags.array.startswith(_BOOKKEEPING)]
+    offered = [tags for tags in contents.tags if is_offered(tags.array)]
     chosen, spare = [], []
     for key in dict.fromkeys((tags.path, tags.dim) for tags in offered):
         rivals = [tags for tags in offered if (tags.path, tags.dim) == key]
         arrays = [tags.array for tags in rivals]
-        best = next((name for name in _USUAL if name in arrays), arrays[0])
+        best = next((name for name in TAG_ARRAYS if name in arrays), arrays[0])
         chosen += [tags for tags in rivals if tags.array == best]
         if key[1] >= d - 1:
             spare += [f"{name!r} (for {best!r})" for name in arrays if name != best]
@@ -51,10 +68,42 @@ def choose(contents: Contents, d: int, wanted: list[str] | None) -> list[Tagged]
     return chosen
 
 
+def present_groups(comm: MPI.Intracomm, chosen: list[Tagged]) -> set[tuple[int, int]]:
+    """Return each (dimension, tag) that has elements. Collective."""
+    mine = {(tags.dim, tag) for tags in chosen for tag in np.unique(tags.values).tolist()}
+    return comm.allreduce(mine, op=set.union)
+
+
+def add_group(
+    comm: MPI.Intracomm, contents: Contents, chosen: list[Tagged], name: str, parts: list[Tagged]
+) -> None:
+    """Add to the chosen a group of elements of one dimension, with a free tag. Collective."""
+    dim = parts[0].dim
+    taken = present_groups(comm, chosen) | contents.names.keys()
+    tag = next(tag for tag in itertools.count() if (dim, tag) not in taken)
+    contents.name(dim, tag, name)
+    chosen += [replace(part, values=np.full(len(part.corners), tag)) for part in parts]
+
+
+def unite_namesakes(comm: MPI.Intracomm, contents: Contents, chosen: list[Tagged]) -> None:
+    """Let a name that several tags of one dimension share stand for their union. Collective."""
+    bearers: dict[tuple[int, str], set[int]] = {}
+    for (dim, tag), names in contents.names.items():
+        for name in names:
+            bearers.setdefault((dim, name), set()).add(tag)
+    for (dim, name), members in bearers.items():
+        alike = [tags for tags in chosen if tags.dim == dim]
+        if len(members) == 1 or not alike:
+            continue
+        parts = [replace(t, corners=t.corners[np.isin(t.values, list(members))]) for t in alike]
+        for tag in members:
+            contents.names[dim, tag].remove(name)
+        add_group(comm, contents, chosen, name, parts)
+
+
 def report_unkept(comm: MPI.Intracomm, contents: Contents, chosen: list[Tagged], d: int) -> None:
     """Note the groups that are neither cells nor facets, and the names of none. Collective."""
-    mine = {(tags.dim, tag) for tags in chosen for tag in np.unique(tags.values).tolist()}
-    present = comm.allreduce(mine, op=set.union)
+    present = present_groups(comm, chosen)
 
     def title(dim: int, tag: int) -> str:
         names = contents.names.get((dim, tag))
@@ -71,7 +120,8 @@ def report_unkept(comm: MPI.Intracomm, contents: Contents, chosen: list[Tagged],
             f"Its groups of {' and of '.join(parts)} are left out: only cells and facets keep "
             "their groups."
         )
-    if len(chosen) == len(contents.tags) and (empty := sorted(contents.names.keys() - present)):
+    is_all_chosen = {id(tags) for tags in contents.tags} <= {id(tags) for tags in chosen}
+    if is_all_chosen and (empty := sorted(contents.names.keys() - present)):
         contents.notes.append(
             f"Its groups {_listing(title(*key) for key in empty)} have no elements. Gmsh loses "
             "them if it writes format 2.2 with Mesh.SaveAll; format 4.1 keeps them."

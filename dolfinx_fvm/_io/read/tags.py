@@ -1,14 +1,10 @@
 """Find a file's tagged elements among the cells and facets of the mesh."""
 
-from dataclasses import replace
-from typing import Any
-
-from mpi4py import MPI
-
+import dolfinx
 import numpy as np
 
 from dolfinx_fvm._base.arrays import Array, stack
-from dolfinx_fvm._base.parallel import any_rank, exchange, private, reduce
+from dolfinx_fvm._base.parallel import exchange, private, reduce
 from dolfinx_fvm._io.read import nodes
 from dolfinx_fvm._io.read.contents import Contents, Tagged
 from dolfinx_fvm._io.read.errors import reading
@@ -16,28 +12,9 @@ from dolfinx_fvm._io.read.rows import look_up
 from dolfinx_fvm._mesh.groups import TagList
 
 
-def renumber(comm: MPI.Intracomm, other: Contents, main: Contents) -> Contents:
-    """Give the tags of a second file the node numbers of the mesh's file. Collective."""
-    if other.x is None or main.x is None:
-        return other
-    x = nodes.in_space(main.x)
-    if not any_rank(comm, not np.array_equal(nodes.in_space(other.x), x, equal_nan=True)):
-        return other
-    starts = np.cumsum([0, *comm.allgather(len(x))])
-    renumbered = []
-    for tags in other.tags:
-        points = nodes.coordinates(comm, other.x, tags.corners.ravel())
-        rank, row = look_up(comm, _bits(x), _bits(points))
-        if (stray := nodes.first(comm, tags.corners.ravel(), rank < 0)) is not None:
-            raise ValueError(
-                f"Its node {nodes.place(comm, other.x, np.ravel(stray))} is no node of "
-                f"{main.path}. The tags belong to another mesh."
-            )
-        renumbered.append(replace(tags, corners=(starts[rank] + row).reshape(tags.corners.shape)))
-    return replace(other, tags=renumbered)
-
-
-def locate_tags(msh: Any, contents: Contents, chosen: list[Tagged], dim: int) -> Any:
+def locate_tags(
+    msh: dolfinx.mesh.Mesh, contents: Contents, chosen: list[Tagged], dim: int
+) -> TagList | None:
     """Return the `TagList` of the cells or of the facets, or None. Collective."""
     comm, is_facet = private(msh.comm), dim < msh.topology.dim
     chosen = [tags for tags in chosen if tags.dim == dim]
@@ -74,7 +51,7 @@ def locate_tags(msh: Any, contents: Contents, chosen: list[Tagged], dim: int) ->
     return TagList(dim, indices, values) if chosen else None
 
 
-def _owned_entities(msh: Any, dim: int) -> Array:
+def _owned_entities(msh: dolfinx.mesh.Mesh, dim: int) -> Array:
     """Return the sorted corners (n, dim + 1) of the owned entities, in the file's node numbers."""
     topology, d = msh.topology, msh.topology.dim
     topology.create_connectivity(dim, 0)
@@ -84,8 +61,3 @@ def _owned_entities(msh: Any, dim: int) -> Array:
     numbers[topology.connectivity(d, 0).array] = corners.ravel()
     entities = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
     return np.sort(numbers[entities[: topology.index_map(dim).size_local]], axis=1)
-
-
-def _bits(x: Array) -> Array:
-    """Turn coordinates into integers that are equal where those are. The sum turns -0 into 0."""
-    return np.ascontiguousarray(x + 0.0).view(np.int64)

@@ -1,6 +1,9 @@
 """Text as editors save it."""
 
 import codecs
+import re
+from pathlib import Path
+from xml.etree import ElementTree as ET
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -38,6 +41,21 @@ def unix_lines(data: bytes) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
+def load(path: Path) -> bytes:
+    """Read a text file, whatever its Unicode encoding and its line ends."""
+    return unix_lines(narrow(path.read_bytes()))
+
+
+def open_end(data: bytes) -> list[str]:
+    """Return a warning if a text without a closing word stops in a number, which may be cut."""
+    if not data[-1:].isdigit():
+        return []
+    return [
+        "Its last line has no line end, so its last number may be cut off. If the file is whole, "
+        "add the line end."
+    ]
+
+
 def decode(data: bytes) -> str:
     """Decode UTF-8. A legacy code page is refused, as nothing tells which one it is."""
     try:
@@ -48,3 +66,15 @@ def decode(data: bytes) -> str:
             f"The text '{line.strip()[:120].decode(errors='backslashreplace')}' is not UTF-8, but "
             "probably in a legacy code page. Save the file with the encoding UTF-8."
         ) from error
+
+
+def parse_xml(data: bytes) -> ET.Element:
+    """Return the root of an XML text."""
+    # Editors change the encoding and leave its declaration, so a byte-order mark overrules that.
+    narrowed = narrow(data)
+    declared = narrowed == data and re.match(rb"\s*<\?xml[^>]*encoding=.(?!utf)", data, re.I)
+    source = data if declared else decode(narrowed)
+    try:
+        return ET.fromstring(source.lstrip())
+    except (ET.ParseError, LookupError) as error:
+        raise ValueError(f"Its XML is damaged or cut off ({error}).") from error

@@ -1,18 +1,21 @@
-"""VTK's unstructured grids, whose integer cell data are the tags."""
+"""Unstructured grids in VTK's legacy format, whose integer cell data are the tags."""
 
-import base64
-import contextlib
 import re
-from collections.abc import Iterator
 from pathlib import Path
-from types import SimpleNamespace
 
 from dolfinx_fvm._io.read import library, text
 from dolfinx_fvm._io.read.contents import Contents
-from dolfinx_fvm._io.read.errors import check_claim, require
+from dolfinx_fvm._io.read.errors import UnsupportedError, check_claim, damaged
+from dolfinx_fvm._io.read.records import Stream
+from dolfinx_fvm._io.read.vtk_cells import SPLIT, check_types, convert_with_vtk
 
 _COUNTS = re.compile(rb"\n(POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA) +(\d+)(?: +(\d+))?", re.I)
-_PIECE = re.compile(rb"<Piece\s")
+_DATASET = re.compile(rb"\nDATASET\s+(\w+)\s", re.I)
+_CELL_TYPES = re.compile(rb"\nCELL_TYPES +(\d+)[ \r]*\n", re.I)
+_UNKNOWN_TO_MESHIO = re.compile(
+    rb"\n(NORMALS|TEXTURE_COORDINATES|TENSORS6|GLOBAL_IDS|PEDIGREE_IDS|COLOR_SCALARS) "
+    rb"|\n[!-~]+ [!-~]+ (?:\d+ )?(string|bit|signed_char)\s"
+)
 # VTK writes these types in version 5.1 too, where meshio lacks them or gives them another size.
 _TYPES = {
     b"char": b"vtktypeint8",
@@ -28,63 +31,44 @@ _TYPES = {
 _TYPED = re.compile(rb"(\n(?:SCALARS [!-~]+|[!-~]+ \d+ \d+) )(%b)(?=\s)" % b"|".join(_TYPES))
 
 
-def read_xml(path: Path) -> Contents:
-    """Read a `.vtu` file."""
-    data = text.narrow(path.read_bytes())
-    if b"</VTKFile>" not in data:
-        raise ValueError("It has no </VTKFile>: it is cut off, or no VTU file.")
-    # meshio would keep the last piece only.
-    if (pieces := len(_PIECE.findall(data))) > 1:
-        raise ValueError(f"It has {pieces} pieces. Merge them and their shared points into one.")
-    claim = re.search(rb"""NumberOfCells\s*=\s*["']\s*(\d+)""", data)
-    with _decoding_one_block():
-        contents = library.convert_with_tags(path, library.parse("vtu", "VTU", str(path)))
-    _check_cell_count(contents, int(claim[1]) if claim else 0)
-    return contents
-
-
-@contextlib.contextmanager
-def _decoding_one_block() -> Iterator[None]:
-    """Let meshio's base64 stop at the first padding, as it expects and newer Pythons do not."""
-
-    def decode(data: str) -> bytes:
-        end = data.find("=")
-        return base64.b64decode(
-            data if end < 0 else data[:end] + "=" * (1 + (data[end + 1 : end + 2] == "="))
-        )
-
-    reader = require("meshio").vtu._vtu
-    reader.base64 = SimpleNamespace(b64decode=decode, b64encode=base64.b64encode)
-    try:
-        yield
-    finally:
-        reader.base64 = base64
-
-
-def read_legacy(path: Path) -> Contents:
+def read(path: Path) -> Contents:
     """Read a `.vtk` file."""
     data = text.narrow(path.read_bytes())
-    if not re.search(rb"DATASET\s+UNSTRUCTURED_GRID", data[:1000], re.I):
-        raise ValueError("It is cut off, or its DATASET is no UNSTRUCTURED_GRID.")
+    if not (dataset := _DATASET.search(data[:1000])):
+        raise ValueError("It has no DATASET: it is cut off, or no VTK file.")
+    if dataset[1].upper() != b"UNSTRUCTURED_GRID":
+        raise UnsupportedError(f"VTK's {dataset[1].decode()}", convert_with_vtk(path, SPLIT))
+    is_text = bool(re.search(rb"\nASCII\s", data[:1000], re.I))
     # The format has no closing word, and the first digit of a number is a number too.
-    if re.search(rb"\nASCII\s", data[:1000], re.I) and not data[-1:].isspace():
+    if is_text and not data[-1:].isspace():
         raise ValueError("It seems cut off: its last line has no line end.")
-    counts = {}
     for keyword, count, size in _COUNTS.findall(data):
-        name = keyword.decode().upper()
-        counts[name] = int(count)
-        check_claim(f"Its section {name}", max(int(count), int(size or 0)), len(data))
+        check_claim(f"Its section {keyword.decode()}", max(int(count), int(size or 0)), len(data))
+    claimed = _check_cell_types(path, data, is_text)
+    if re.search(rb"\nCELL_DATA +\d+\s*(FIELD \S+ \d*\s*)?\Z", data[-1000:], re.I):
+        raise ValueError("It seems cut off: its section CELL_DATA is empty.")
     if data.startswith(b"# vtk DataFile Version 5.1"):
         data = _TYPED.sub(lambda found: found[1] + _TYPES[found[2]], data)
-    with library.scratch(data, ".vtk") as file:
-        mesh = library.parse("vtk", "VTK", file)
-    contents = library.convert_with_tags(path, mesh)
-    _check_cell_count(contents, counts.get("CELLS", 0) - (b"\nOFFSETS" in data))
-    if "CELL_DATA" in counts and not mesh.cell_data and b"COLOR_SCALARS" not in data:
-        raise ValueError("It seems cut off: its section CELL_DATA is empty.")
+    try:
+        # meshio wants a line end after binary data, and Gmsh writes none after the last.
+        contents = library.read(path, "vtk", data + b"\n")
+    except ValueError as error:
+        if found := _UNKNOWN_TO_MESHIO.search(data):
+            what = f"An array of the kind {(found[1] or found[2]).decode()}"
+            raise UnsupportedError(what, convert_with_vtk(path)) from error
+        raise
+    if (held := sum(len(block.nodes) for block in contents.blocks)) != claimed:
+        raise damaged(f"it claims {claimed:,} cells, but holds {held:,}")
     return contents
 
 
-def _check_cell_count(contents: Contents, claimed: int) -> None:
-    if (held := sum(len(block.nodes) for block in contents.blocks)) != claimed:
-        raise ValueError(f"It claims {claimed:,} cells, but holds {held:,}. It may be cut off.")
+def _check_cell_types(path: Path, data: bytes, is_text: bool) -> int:
+    """Refuse cells that meshio would skip, and return the number of cells."""
+    if not (found := _CELL_TYPES.search(data)):
+        raise damaged("it has no section CELL_TYPES")
+    rest = data[found.end() :]
+    if is_text:
+        rest = re.split(rb"[A-Za-z]", rest, maxsplit=1)[0]
+    count = int(found[1])
+    check_types(path, Stream("section CELL_TYPES", rest, is_text).take(">i4", count))
+    return count

@@ -17,7 +17,7 @@ import numpy as np
 
 from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._base.parallel import together
-from dolfinx_fvm._io.read.errors import require
+from dolfinx_fvm._io.read.errors import check_packed_claim, require
 from dolfinx_fvm._io.read.xdmf_outline import Item
 
 # What DOLFINx must be told for a table of this width. It reorders no corners of these.
@@ -36,18 +36,21 @@ _OUTLINE = """<Xdmf Version="3.0"><Domain><Grid Name="mesh" GridType="Uniform">
 
 
 def read_rows(comm: MPI.Intracomm, item: Item, dtype: type) -> Array:
-    """Return this rank's rows of integers or of coordinates. Collective."""
+    """Return this rank's rows, as integers or as floats. Collective."""
     # The split is that of DOLFINx, so that elements and their tags meet whoever reads them.
     share, rest = divmod(item.shape[0], comm.size)
     start, stop = (rank * share + min(rank, rest) for rank in (comm.rank, comm.rank + 1))
     if item.shape[0] == 0:
         return np.empty(item.shape, dtype)
     with together(comm):
-        suits_dolfinx = comm.rank == 0 and _suits_dolfinx(item)
+        suits_dolfinx = comm.rank == 0 and _suits_dolfinx(item, dtype)
     if comm.bcast(suits_dolfinx) and item.file:
         return _through_dolfinx(comm, item, item.file, dtype)
     with together(comm):
-        if item.file:
+        if item.file and item.window:
+            with _dataset(item) as dataset:
+                rows = dataset[item.window].reshape(item.shape)[start:stop].astype(dtype)
+        elif item.file:
             with _dataset(item) as dataset:
                 rows = dataset[start:stop].astype(dtype)
         else:
@@ -55,9 +58,11 @@ def read_rows(comm: MPI.Intracomm, item: Item, dtype: type) -> Array:
     return rows
 
 
-def _suits_dolfinx(item: Item) -> bool:
+def _suits_dolfinx(item: Item, dtype: type) -> bool:
     """DOLFINx reads tables only, and its HDF5 may lack the compression that meshio uses."""
-    if not item.file or len(item.shape) != 2 or item.shape[1] not in _TOPOLOGIES:
+    if not item.file or item.window or len(item.shape) != 2:
+        return False
+    if item.shape[1] not in ((2, 3) if dtype is np.float64 else _TOPOLOGIES):
         return False
     try:
         with _dataset(item) as dataset:
@@ -80,7 +85,10 @@ def _from_text(item: Item) -> Array:
 def _dataset(item: Item) -> Iterator[Any]:
     try:
         with require("h5py").File(item.file, "r") as file:
-            if (dataset := file[item.content]).shape != item.shape:
+            dataset = file[item.content]
+            if item.window:
+                check_packed_claim("It", dataset.shape[1:], file.id.get_filesize())
+            elif dataset.shape != item.shape:
                 raise ValueError(f"its shape is {dataset.shape}")
             yield dataset
     except (OSError, KeyError, ValueError) as error:

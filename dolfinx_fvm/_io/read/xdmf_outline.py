@@ -2,28 +2,35 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree import ElementTree as ET
 
 from dolfinx_fvm._io.read import text
-from dolfinx_fvm._io.read.errors import check_claim, check_packed_claim
+from dolfinx_fvm._io.read.contents import DIMENSIONS, may_hold_tags
+from dolfinx_fvm._io.read.errors import UnsupportedError, check_claim, check_packed_claim, damaged
 
+MIXED = "mixed"
+#: The kind of each topology, and its number of nodes at first order.
 _SHAPES = {
-    "polyvertex": ("vertex", 0),
-    "polyline": ("line", 1),
-    "edge": ("line", 1),
-    "triangle": ("triangle", 2),
-    "tri": ("triangle", 2),
-    "tetrahedron": ("tetra", 3),
-    "tet": ("tetra", 3),
-    "quadrilateral": ("quad", 2),
-    "quad": ("quad", 2),
-    "hexahedron": ("hexahedron", 3),
-    "hex": ("hexahedron", 3),
-    "wedge": ("wedge", 3),
-    "pyramid": ("pyramid", 3),
+    "polyvertex": ("vertex", 1),
+    "polyline": ("line", 2),
+    "edge": ("line", 2),
+    "triangle": ("triangle", 3),
+    "tri": ("triangle", 3),
+    "tetrahedron": ("tetra", 4),
+    "tet": ("tetra", 4),
+    "quadrilateral": ("quad", 4),
+    "quad": ("quad", 4),
+    "hexahedron": ("hexahedron", 8),
+    "hex": ("hexahedron", 8),
+    "wedge": ("wedge", 6),
+    "pyramid": ("pyramid", 5),
+    "mixed": (MIXED, 0),
 }
+#: OpenGeoSys puts "|starts:strides:counts:shape" behind the name of a dataset.
+_WINDOW = re.compile(r"\|([\d\s]+):([\d\s]+):([\d\s]+)(?::[\d\s]+)?$")
+AS_VTU = "Open it in ParaView, apply Merge Blocks or Tetrahedralize, and save it as .vtu."
 
 
 @dataclass(frozen=True)
@@ -34,11 +41,15 @@ class Item:
         shape: What the XML claims.
         file: The HDF5 file, or None.
         content: The dataset's name in that file, or else the numbers as text.
+        is_integer: Whether the XML calls the numbers integers, or None if it gives no type.
+        window: The part of the dataset that is meant, or () for all of it.
     """
 
     shape: tuple[int, ...]
     file: Path | None
     content: str
+    is_integer: bool | None
+    window: tuple[slice, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -47,26 +58,30 @@ class Grid:
 
     Attributes:
         name: The grid's name.
-        kind: As in `Block`.
-        dim: The elements' dimension.
+        kind: As in `Block`, or `MIXED`.
         topology: Their nodes.
         geometry: The nodes' coordinates, or None if they are another grid's.
         host: The name of that other grid, if it is given.
-        tags: The arrays of one integer per element, by name.
+        tags: The arrays of one number per element that may be tags, by name.
     """
 
     name: str
     kind: str
-    dim: int
     topology: Item
     geometry: Item | None
     host: str | None
     tags: dict[str, Item]
 
+    @property
+    def is_divisible(self) -> bool:
+        """Whether each rank can read its own rows."""
+        items = [self.topology, self.geometry, *self.tags.values()]
+        return self.kind != MIXED and not any(item.window for item in items if item)
+
 
 def read(path: Path) -> list[Grid] | None:
     """Return the grids of a file, or None if it is of a kind that only meshio reads."""
-    root = _parse(path.read_bytes())
+    root = text.parse_xml(path.read_bytes())
     if root.tag != "Xdmf":
         raise ValueError(f"It is no XDMF file: its XML starts with <{root.tag}>.")
     for grid in list(root.iter("Grid")):
@@ -74,7 +89,7 @@ def read(path: Path) -> list[Grid] | None:
         if grid.get("CollectionType") == "Temporal":
             grid[:] = parts[:1]
         elif sum(part.find("Geometry") is not None for part in parts) > 1:
-            raise ValueError(f"Its grid {grid.get('Name')!r} has {len(parts)} pieces. Merge them.")
+            raise UnsupportedError(f"A grid in {len(parts)} pieces", AS_VTU)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     if not grids:
         raise ValueError("It has no grid with a <Topology>.")
@@ -82,66 +97,86 @@ def read(path: Path) -> list[Grid] | None:
     return None if None in found else [grid for grid in found if grid]
 
 
-def _parse(data: bytes) -> ET.Element:
-    # Editors change the encoding and leave its declaration, so a byte-order mark overrules that.
-    narrow = text.narrow(data)
-    declared = narrow == data and re.match(rb"\s*<\?xml[^>]*encoding=.(?!utf)", data, re.I)
-    source = data if declared else text.decode(narrow)
-    try:
-        return ET.fromstring(source.lstrip())
-    except (ET.ParseError, LookupError) as error:
-        raise ValueError(f"Its XML is damaged or cut off ({error}).") from error
-
-
 def _grid(path: Path, grid: ET.Element) -> Grid | None:
     name = grid.get("Name", "")
-    topology, geometry = grid.findall("Topology")[0], grid.find("Geometry/DataItem")
+    topology = grid.findall("Topology")[0]
+    declared = topology.get("TopologyType", topology.get("Type", ""))
+    shape, _, width = declared.lower().partition("_")
+    if shape not in _SHAPES:
+        raise UnsupportedError(f"The topology {declared!r}", AS_VTU)
+    if topology.get("BaseOffset", "0") != "0":
+        raise UnsupportedError("A topology with a BaseOffset", AS_VTU)
+    if len(geometry := grid.findall("Geometry/DataItem")) > 1:
+        raise UnsupportedError("A geometry in several arrays", AS_VTU)
     cells = _item(path, topology.find("DataItem"))
-    points = None if geometry is None else _item(path, geometry)
-    shape = topology.get("TopologyType", topology.get("Type", "")).lower().partition("_")[0]
-    attributes = _integer_attributes(grid, borrows_nodes=geometry is None)
+    points = _item(path, geometry[0]) if geometry else None
+    attributes = _tag_attributes(grid, borrows_nodes=not geometry)
     tags = {key: item for key, node in attributes.items() if (item := _item(path, node))}
-    if not cells or shape not in _SHAPES or len(tags) < len(attributes):
+    if not cells or len(tags) < len(attributes):
         return None
-    if geometry is not None and (not points or points.shape[1:] not in [(2,), (3,)]):
+    if geometry and (not points or points.shape[1:] not in [(2,), (3,)]):
         return None
-    kind, dim = _SHAPES[shape]
-    if len(cells.shape) != 2 or cells.shape[1] <= dim or topology.get("BaseOffset", "0") != "0":
-        raise ValueError(f"The topology of its grid {name!r} is no table of nodes counted from 0.")
+    kind, corners = _SHAPES[shape]
+    if kind != MIXED:
+        cells = _as_table(cells, int(topology.get("NodesPerElement") or width or corners))
+        if len(cells.shape) != 2 or cells.shape[1] <= DIMENSIONS[kind]:
+            raise damaged(f"the topology of its grid {name!r} is no table of nodes")
     tags = {key: item for key, item in tags.items() if math.prod(item.shape[1:]) == 1}
-    for key, item in tags.items():
-        if item.shape[0] != cells.shape[0]:
-            raise ValueError(
-                f"Its grid {name!r} has {cells.shape[0]:,} elements, but {item.shape[0]:,} values "
-                f"of {key!r}."
-            )
     links = " ".join(f"{child.get('xpointer')} {child.text}" for child in grid)
     host = re.search(r"""@Name=["'](.*?)["']""", links)
-    return Grid(name, kind, dim, cells, points, host[1] if host else None, tags)
+    return Grid(name, kind, cells, points, host[1] if host else None, tags)
 
 
-def _integer_attributes(grid: ET.Element, borrows_nodes: bool) -> dict[str, ET.Element]:
+def _as_table(cells: Item, width: int) -> Item:
+    """Fold a flat list of nodes into rows."""
+    if len(cells.shape) > 1 or width < 1 or cells.shape[0] % width:
+        return cells
+    window = cells.window or (slice(None),)
+    return replace(cells, shape=(cells.shape[0] // width, width), window=window)
+
+
+def _tag_attributes(grid: ET.Element, borrows_nodes: bool) -> dict[str, ET.Element]:
     found = {}
-    for attribute in grid.findall("Attribute"):
-        if attribute.get("Center") == "Cell" and (item := attribute.find("DataItem")) is not None:
-            # DOLFINx gives its tags no type, and keeps them in grids without nodes.
-            kind = item.get("NumberType", item.get("DataType", "Int" if borrows_nodes else "Float"))
-            if kind in ("Int", "UInt", "Char", "UChar"):
-                found[attribute.get("Name", "")] = item
+    for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]"):
+        name = attribute.get("Name", "")
+        item = attribute.findall("DataItem")[0]
+        # DOLFINx gives its tags no type, and keeps them in grids without nodes.
+        is_integer = borrows_nodes if _is_integer(item) is None else _is_integer(item)
+        if may_hold_tags(name, bool(is_integer)):
+            found[name] = item
     return found
 
 
+def _is_integer(item: ET.Element) -> bool | None:
+    kind = item.get("NumberType", item.get("DataType"))
+    return None if kind is None else kind in ("Int", "UInt", "Char", "UChar")
+
+
 def _item(path: Path, item: ET.Element | None) -> Item | None:
-    if item is None or len(item) or "Reference" in item.attrib or item.get("Format") == "Binary":
+    if item is not None and len(item):
+        raise UnsupportedError(f"An array of the kind {item.get('ItemType')!r}", AS_VTU)
+    if item is None or "Reference" in item.attrib or item.get("Format") == "Binary":
         return None
-    words, content = item.get("Dimensions", "").split(), (item.text or "").strip()
+    words = item.get("Dimensions", "").split()
+    content = (item.text or "").strip()
     if not words or not all(word.isdecimal() for word in words):
-        raise ValueError(f"An array has the dimensions {item.get('Dimensions')!r}.")
+        raise damaged(f"an array has the dimensions {item.get('Dimensions')!r}")
     shape = tuple(map(int, words))
     if item.get("Format") != "HDF":
         check_claim("An array", math.prod(shape), len(content))
-        return Item(shape, None, content)
-    name, _, dataset = content.rpartition(":")
+        return Item(shape, None, content, _is_integer(item))
+    window = _WINDOW.search(content)
+    name, _, dataset = _WINDOW.sub("", content).rpartition(":")
     file = path.parent / name
     check_packed_claim(f"Its array {content}", shape, file.stat().st_size)
-    return Item(shape, file, dataset)
+    return Item(shape, file, dataset, _is_integer(item), _slices(window, shape) if window else ())
+
+
+def _slices(window: re.Match[str], shape: tuple[int, ...]) -> tuple[slice, ...]:
+    starts, strides, counts = ([int(word) for word in part.split()] for part in window.groups())
+    if not len(starts) == len(strides) == len(counts) or math.prod(counts) != math.prod(shape):
+        raise damaged(f"the selection {window[0]!r} does not give an array of shape {shape}")
+    return tuple(
+        slice(start, start + stride * count, stride)
+        for start, stride, count in zip(starts, strides, counts, strict=True)
+    )

@@ -1,0 +1,68 @@
+"""The nodes and elements of Gmsh's format 4.1, in which the model's entities carry the tags."""
+
+import numpy as np
+
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._io.read.contents import Block
+from dolfinx_fvm._io.read.errors import damaged
+from dolfinx_fvm._io.read.gmsh_sections import Sections, element_type
+
+#: Some writers fill in the highest node number carelessly, so only a gross excess is damage.
+_CARELESS = 10**8
+
+
+def read_nodes(sections: Sections) -> tuple[Array, Array]:
+    """Return the numbers (n,) and the coordinates (n, 3) of the nodes."""
+    stream = sections.stream("Nodes")
+    block_count, count, _, highest = stream.take(sections.size_type, 4).tolist()
+    number_parts = [np.empty(0, np.int64)]
+    x_parts = [np.empty((0, 3))]
+    for _ in range(block_count):
+        dim, _, is_parametric = stream.take("i4", 3).tolist()
+        size = stream.integer(sections.size_type)
+        number_parts.append(stream.take(sections.size_type, size))
+        parameters = dim if is_parametric and 0 < dim <= 3 else 0
+        x_parts.append(stream.table(size, ("f8", 3 + parameters))[0][:, :3])
+    stream.finish()
+    numbers = np.concatenate(number_parts)
+    _check_count("Nodes", count, len(numbers))
+    if (top := numbers.max(initial=0)) > max(highest, _CARELESS):
+        raise damaged(f"it has the node {top:,}, but claims that the highest is {highest:,}")
+    return numbers, np.concatenate(x_parts)
+
+
+def read_elements(sections: Sections) -> list[tuple[Block, list[int]]]:
+    """Return the elements of each entity, with Gmsh's node numbers, and its physical tags."""
+    physical = _physical_tags(sections) if "Entities" in sections.bodies else {}
+    stream = sections.stream("Elements")
+    block_count, count, _, _ = stream.take(sections.size_type, 4).tolist()
+    blocks = []
+    for _ in range(block_count):
+        dim, entity, number = stream.take("i4", 3).tolist()
+        size = stream.integer(sections.size_type)
+        kind, width = element_type(number)
+        _, nodes = stream.table(size, (sections.size_type, 1), (sections.size_type, width))
+        if size:
+            blocks.append((Block.of(kind, nodes), physical.get((dim, entity), [])))
+    stream.finish()
+    _check_count("Elements", count, sum(len(block.nodes) for block, _ in blocks))
+    return blocks
+
+
+def _physical_tags(sections: Sections) -> dict[tuple[int, int], list[int]]:
+    """Return the physical tags of each (dimension, entity)."""
+    stream = sections.stream("Entities")
+    physical = {}
+    for dim, count in enumerate(stream.take(sections.size_type, 4).tolist()):
+        for _ in range(count):
+            entity = stream.integer()
+            stream.take("f8", 6 if dim else 3)  # Its bounding box.
+            physical[dim, entity] = stream.take("i4", stream.integer(sections.size_type)).tolist()
+            if dim:
+                stream.take("i4", stream.integer(sections.size_type))  # Its boundary.
+    return physical
+
+
+def _check_count(name: str, claimed: int, held: int) -> None:
+    if claimed != held:
+        raise damaged(f"its section ${name} claims {claimed:,} entries, but holds {held:,}")

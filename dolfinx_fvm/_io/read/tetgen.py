@@ -1,0 +1,72 @@
+"""The files of TetGen and of Triangle, whose region attributes and boundary markers are the tags.
+
+meshio reads neither the boundary nor two dimensions.
+"""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._io.read import records, text
+from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents
+from dolfinx_fvm._io.read.errors import damaged
+
+_ARRAY = "tetgen:ref"
+
+
+class _Table(NamedTuple):
+    """A file: its first line, padded with zeros, then its other lines, and warnings."""
+
+    header: list[int]
+    rows: Array
+    notes: list[str]
+
+
+def read(path: Path) -> Contents:
+    """Read `NAME.node` and `NAME.ele`, and `NAME.face` or in 2D `NAME.edge` if it exists."""
+    points = _table(_sibling(path, ".node"))
+    cells = _table(_sibling(path, ".ele"))
+    d = points.header[1]
+    width = cells.header[1]
+    if d not in (2, 3) or points.rows.shape[1] <= d or not d < width < cells.rows.shape[1]:
+        raise damaged("its .node and .ele files do not hold what their first lines claim")
+    numbering = records.Numbering(records.integers(".node file", points.rows[:, 0]))
+    contents = Contents(path, points.rows[:, 1 : 1 + d], notes=points.notes + cells.notes)
+
+    def block(dim: int, numbers: Array) -> Block:
+        return Block.of(SIMPLICES[dim], numbering.rows(records.integers("elements", numbers)))
+
+    contents.blocks.append(block(d, cells.rows[:, 1 : 1 + width]))
+    # The region comes after any other attributes.
+    if cells.rows.shape[1] > 1 + width:
+        contents.tag(_ARRAY, contents.blocks[0], cells.rows[:, -1])
+    if (boundary := _sibling(path, ".face" if d == 3 else ".edge")).is_file():
+        facets = _table(boundary)
+        contents.notes += facets.notes
+        marker = 7 if width == 10 and facets.rows.shape[1] > 7 else 1 + d
+        if facets.header[1] and facets.rows.shape[1] > marker:
+            # Facets within the mesh are listed with the marker 0.
+            marked = facets.rows[facets.rows[:, marker] != 0]
+            if len(marked):
+                contents.tag(_ARRAY, block(d - 1, marked[:, 1 : 1 + d]), marked[:, marker])
+    return contents
+
+
+def _sibling(path: Path, suffix: str) -> Path:
+    if path.suffix.lower() == suffix:
+        return path
+    return path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
+
+
+def _table(path: Path) -> _Table:
+    what = f"file {path.name}"
+    data = text.load(path)
+    first, _, rest = re.sub(rb"#.*", b"", data).lstrip().partition(b"\n")
+    header = [*records.integers(what, records.parse(what, first)).tolist(), 0, 0]
+    words = records.parse(what, rest)
+    bounds = records.line_bounds(rest)
+    widths = set((bounds[1:] - bounds[:-1]).tolist())
+    if len(bounds) - 1 != header[0] or len(widths) > 1:
+        raise damaged(f"its {what} does not hold the {header[0]:,} equal lines that it claims")
+    return _Table(header, words.reshape(header[0], max(widths, default=0)), text.open_end(rest))
