@@ -7,7 +7,7 @@ Otherwise `.venv` is made from requirements.txt.
 It uses venv and pip, not uv. uv 0.13 syncs requirements.txt well, but fails at the rest:
 
 - It does not count the packages that the overlay sees as installed, so it would put its own NumPy
-  and h5py over those that DOLFINx and its MPI were built with.
+  over the one that DOLFINx was built against, and its own h5py over the site's.
 - It does not find a Python 3.12 that pyenv has but has not activated, and stops at its shim.
 - It ignores pip's settings, by which a site names its package index.
 - A user without uv would first need a venv and pip to get it.
@@ -37,12 +37,12 @@ from mpi_launch import job_environment
 
 ROOT = Path(__file__).resolve().parent.parent
 PINS = ROOT / "requirements.txt"
+PROJECT = ROOT / "pyproject.toml"
 STACK = ROOT / "dolfinx_fvm/_stack.py"
 MPI_FIRST = ROOT / "scripts/mpi_first.py"
 VENV = ROOT / ".venv"
 OVERLAY = ROOT / ".venv-tools"
 
-TOOLS = ("build", "h5py", "matplotlib", "meshio", "pytest>=8", "pytest-timeout>=2.2", "scipy")
 # These have no wheels on some platforms where DOLFINx runs.
 OPTIONAL_TOOLS = ("gmsh", "vtk")
 
@@ -197,6 +197,16 @@ def build_venv(interrupted: bool) -> None:
         sys.exit(f"{fault}\nRemove {VENV} and try again, or {OTHER_STACKS}")
 
 
+def required_tools() -> list[str]:
+    """Return what the overlay must have for meshes, pictures and tests."""
+    import tomllib  # Only a Python 3.12 or newer gets an overlay.
+
+    settings = tomllib.loads(PROJECT.read_text(encoding="utf-8"))
+    extras = settings["project"]["optional-dependencies"]
+    tools = ["build", *extras["io"], *extras["plot"], *extras["test"]]
+    return [t for t in tools if t not in OPTIONAL_TOOLS and not t.startswith("dolfinx-fvm")]
+
+
 def build_overlay(interrupted: bool) -> None:
     from importlib import metadata
 
@@ -220,7 +230,7 @@ def build_overlay(interrupted: bool) -> None:
 
     # DOLFINx was built against this NumPy, so no tool may bring another.
     numpy = f"numpy=={metadata.version('numpy')}"
-    pip_install(OVERLAY, numpy, *TOOLS)
+    pip_install(OVERLAY, numpy, *required_tools())
     # The linters' verdicts change with their versions, and ruff seeks its binary under sys.prefix.
     pins = [pin for pin in PINS.read_text().split() if pin.startswith(("ruff==", "mypy=="))]
     pip_install(OVERLAY, "--ignore-installed", *pins)
@@ -236,7 +246,7 @@ def build_overlay(interrupted: bool) -> None:
 
 def ensure(prefix: Path, build: Callable[[bool], None], *inputs: str) -> None:
     """Build the environment at `prefix`, unless a build from the same inputs was completed."""
-    files = (PINS, MPI_FIRST, ROOT / "pyproject.toml", Path(__file__))
+    files = (PINS, MPI_FIRST, PROJECT, Path(__file__))
     inputs += (str(ROOT), *(path.read_text(encoding="utf-8") for path in files))
     digest = hashlib.sha256("\0".join(inputs).encode()).hexdigest()
     prefix.mkdir(exist_ok=True)

@@ -23,3 +23,15 @@ assert "mpi4py.MPI" in sys.modules
 
 def test_set_up_gives_the_advice_of_the_package():
     assert _stack.OTHER_STACKS in environment.OTHER_STACKS
+
+
+def test_the_overlay_follows_the_extras(monkeypatch, tmp_path):
+    project = tmp_path / "pyproject.toml"
+    project.write_text("""
+[project.optional-dependencies]
+io = ["reader>=2"]
+plot = ["painter"]
+test = ["dolfinx-fvm[io,plot]", "gmsh", "runner"]
+""")
+    monkeypatch.setattr(environment, "PROJECT", project)
+    assert environment.required_tools() == ["build", "reader>=2", "painter", "runner"]
