@@ -21,7 +21,7 @@ from dolfinx_fvm._mesh.cpp import create_domain
 # Each operation in UFL and in NumPy. The operands stay where the result is well conditioned.
 UNARY = [
     (operator.neg, operator.neg),
-    (abs, abs),
+    (lambda a: abs(a) - 1, lambda a: abs(a) - 1),  # UFL makes abs(abs(a)) its own operand.
     (ufl.sin, np.sin),
     (ufl.cos, np.cos),
     (ufl.atan, np.arctan),
@@ -159,3 +159,11 @@ def test_the_sign_of_zero_decides_the_side_of_a_cut(comm, d):
     ours = kernel(Inputs(msh.geometry.x, cells, {}), np.arange(len(cells), dtype=np.int32))
     right = np.transpose(angles(msh.geometry.x[cells.ravel()].T, np.arctan2))
     assert ours.reshape(right.shape) == pytest.approx(right, abs=1e-14)
+
+
+def test_numbers_keep_their_last_digit(comm):
+    numbers = [1 / 6, -(0.1 + 0.2), np.pi / 2, 1e-20 / 3, 1e30 / 7]
+    x = ufl.SpatialCoordinate(create_domain(2, 10**8 + 2))
+    kernel = Kernel(comm, ufl.as_vector([n * x[0] for n in numbers]), np.zeros((1, 2)))
+    triangle = Inputs(np.eye(3), np.array([[0, 1, 2]], np.int32), {})
+    assert kernel(triangle, np.zeros(1, np.int32)).tolist() == [numbers]

@@ -105,6 +105,7 @@ class Kernel:
         with together(comm):  # Each rank reads its own files of options.
             options = sorted(source.options().items())
         tag = f"{batch.VERSION}{sizes}{options}{basix.__version__}"
+        tag += " ".join(source.rounded_literals(subject).values())
         has_angle = bool(extract_type(integrand, _ANGLES))
         # Signatures hold printed points.
         with np.printoptions(threshold=10**9, formatter={"float_kind": lambda x: float(x).hex()}):

@@ -7,6 +7,7 @@ import ffcx.compiler
 import ffcx.naming
 import ffcx.options
 import ufl
+from ufl.algorithms.analysis import extract_type
 
 from dolfinx_fvm._base.arrays import Array
 
@@ -27,6 +28,7 @@ _TOLERANCES = ("epsilon", "table_rtol", "table_atol")
 _INTEGER_VARIABLE = re.compile(r"^(\s*(?:const )?)int(?= \w+ =)", re.M)
 # C wraps an integer that is too long. Those in UINT64_C are the hashes of elements.
 _LONG_INTEGER = re.compile(r"(?<![\w.])(?<!UINT64_C\()\d{10,}(?![\w.])")
+_FLOAT = re.compile(r"(?<![\w.])\d+\.\d+(?:e[+-]\d+)?")
 
 #: Changes whenever the generated code does.
 VERSION = f"{_INTEGER_VARIABLE.pattern} {_LONG_INTEGER.pattern}"
@@ -51,7 +53,19 @@ def generate(subject: Subject) -> str:
     except (RuntimeError, NotImplementedError) as error:
         raise ValueError(f"FFCx cannot compile the problem's data: {error}") from error
     code = _INTEGER_VARIABLE.sub(r"\1double", code)
-    return _LONG_INTEGER.sub(r"\g<0>.0", code)
+    code = _LONG_INTEGER.sub(r"\g<0>.0", code)
+    exact = rounded_literals(subject)
+    return _FLOAT.sub(lambda match: exact.get(match[0], match[0]), code)
+
+
+def rounded_literals(subject: Subject) -> dict[str, str]:
+    """Return the exact text for each number that FFCx's 16 digits would change.
+
+    With 1/6 rounded, `x[0] >= 1/6` would be false at a vertex that lies there.
+    """
+    integrand = subject if isinstance(subject, ufl.Form) else subject[0]
+    values = {abs(float(literal)) for literal in extract_type(integrand, ufl.classes.FloatValue)}
+    return {f"{v:.16}": repr(v) for v in sorted(values) if float(f"{v:.16}") not in values}
 
 
 def struct_name(subject: Subject) -> str:
