@@ -4,7 +4,7 @@ If the current Python has a usable DOLFINx, `.venv-tools` is laid over it: a vir
 that sees all its packages and takes the missing tools, so that the original is never written to.
 Otherwise `.venv` is made from requirements.txt.
 
-It uses venv and pip, not uv. uv 0.13 syncs requirements.txt well, but fails at the rest:
+It uses venv and pip. uv 0.13 installs requirements.txt much faster, but loses on the rest:
 
 - It does not count the packages that the overlay sees as installed, so it would put its own NumPy
   over the one that DOLFINx was built against, and its own h5py over the site's.
