@@ -8,10 +8,13 @@ import numpy as np
 
 from dolfinx_fvm._base.files import claim
 from dolfinx_fvm._base.parallel import together
+from dolfinx_fvm._base.warn import warn
 from dolfinx_fvm._history import History, Row
 from dolfinx_fvm._io.checkpoint.folder import Checkpoint, Stored
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._problem.binding import Binding
+from dolfinx_fvm._solve.review import review_conditions
+from dolfinx_fvm._solve.unseen import unseen_sources
 from dolfinx_fvm._steps import Level, Steps
 
 
@@ -22,6 +25,7 @@ class Journal:
         """Take the run's steps and its initial mesh."""
         self._steps, self._comm, self._has_warned = steps, steps.model.comm, False
         settings = steps.settings
+        self._has_missed: bool | None = None
         self._checkpoint, self._stored = None, History()
         if settings.checkpoint is not None:
             self._checkpoint = Checkpoint(
@@ -49,11 +53,13 @@ class Journal:
             rows = [vars(row) for row in history]
             # A restart may ask for more than the user's options did.
             is_complete = self._steps.solver.is_complete and not settings.petsc_options
+            is_complete = is_complete and solution._corrected is None  # That is not stored.
             self._checkpoint.save(Stored(solution._binding, solution.u.x.array, is_complete, rows))
         with together(self._comm):
             for file in self._files if self._comm.rank == 0 else []:
                 history.write_csv(file, overwrite=True)
         self._say(history[-1])
+        self._review(level)
         if level.reason == "converged" and history[-1].eta > (settings.tol or np.inf):
             self.warn(
                 f"The run stops above tol, as η = {history[-1].eta:.3g} is round-off. If u has a "
@@ -67,6 +73,20 @@ class Journal:
                 "energy. Look for Dirichlet values that jump, as at the cut of an angle, or for a "
                 "source that is not square-integrable."
             )
+
+    def _review(self, level: Level) -> None:
+        """Warn about the model. A source is missed only if the last level misses it."""
+        binding, settings = level.solution._binding, self._steps.settings
+        is_first = self._has_missed is None
+        if is_first:
+            review_conditions(binding)
+        is_cheap = level.history[-1].cells <= 50_000
+        if is_first or (level.reason and (self._has_missed or is_cheap)):
+            sentences = unseen_sources(self._steps.solver.scheme, binding)
+            self._has_missed = bool(sentences)
+            is_endless = not (settings.tol or settings.max_cells or settings.max_levels)
+            for sentence in sentences if level.reason or is_endless else []:
+                warn(sentence)
 
     def warn(self, message: str) -> None:
         """Warn on all ranks, so that a filter which makes it an error leaves none waiting."""

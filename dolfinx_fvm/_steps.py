@@ -90,7 +90,9 @@ class Steps:
     def solve_and_estimate(self, mesh: AdaptiveMesh) -> tuple[Solution, Estimate]:
         """Steps (i) and (ii). They are one, as η decides how accurate the solution must be."""
         settings, size = self.settings, (len(self.history), mesh._layout.cell_halo.total)
-        solution = self.solver.solve(mesh, None if settings.size_limit(*size) else self._enough)
+        with self.watch("assemble"):
+            binding = Binding(self.model, mesh)
+        solution = self.solver.solve(binding, None if settings.size_limit(*size) else self._enough)
         estimate = self.estimate(solution)
         allowed = settings.algebraic_fraction * estimate._energy
         is_last, has_dropped = settings.reason_to_stop(*size, estimate), self._enough > 4 * allowed

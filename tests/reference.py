@@ -79,6 +79,49 @@ def indicators(x, cells, u, A, div_A, f, mesh_size):
     return result.T
 
 
+def weighted_indicators(x, cells, u, a, b, c, f, conditions):
+    """η(T)² for a number a, a constant vector b and a function c, with h = |T|^(1/d).
+
+    `conditions(centre)` gives a boundary facet's (α, g), with α = None for a Dirichlet value.
+    """
+    d, speed = x.shape[1], np.linalg.norm(b)
+    slopes = [u[cell] @ gradients(x[cell]) for cell in cells]
+    sides = {}
+    for T, cell in enumerate(cells):
+        for facet in itertools.combinations(sorted(cell), d):
+            sides.setdefault(facet, []).append(T)
+
+    def indicator(T, cell):
+        h = size(x[cell]) ** (1 / d)
+
+        def u_h(p):
+            return u[cell[0]] + (p - x[cell[0]]) @ slopes[T]
+
+        def mean(weight):
+            return integrate(weight, x[cell]) / size(x[cell])
+
+        def facet_residual(p, facet):
+            n = normal(x[list(facet)], x[cell].mean(axis=0))
+            if len(sides[facet]) == 2:
+                return np.full(len(p), a * (slopes[T] - slopes[sum(sides[facet]) - T]) @ n)
+            alpha, g = conditions(x[list(facet)].mean(axis=0))
+            conductance = math.sqrt(10) * (a / h + abs(b @ n) + np.sqrt(a * c(p)))
+            if alpha is None:
+                return conductance * (g(p) - u_h(p))
+            return (g(p) - alpha * u_h(p) - a * slopes[T] @ n) / np.maximum(1, alpha / conductance)
+
+        volume_term = integrate(lambda p: (f(p) - b @ slopes[T] - c(p) * u_h(p)) ** 2, x[cell])
+        facet_term = sum(
+            integrate(lambda p, facet=facet: facet_residual(p, facet) ** 2, x[list(facet)])
+            for facet in itertools.combinations(sorted(cell), d)
+        )
+        volume_weight = mean(lambda p: 1 / np.maximum(max(a / h**2, speed / h), c(p)))
+        facet_weight = mean(lambda p: 1 / np.maximum(max(a / h, speed), np.sqrt(a * c(p))))
+        return volume_weight * volume_term + facet_weight * facet_term
+
+    return np.array([indicator(T, cell) for T, cell in enumerate(cells)])
+
+
 def doerfler(values, theta):
     """A smallest Dörfler set by sorting, in exact arithmetic; earlier cells win ties."""
     exact = [Fraction(float(v)) for v in values]

@@ -5,6 +5,7 @@ import pytest
 
 import dolfinx_fvm as fvm
 import helpers
+from dolfinx_fvm._solve import options
 
 PROBLEM = fvm.Problem(lambda x: 1 + x[0] ** 2, 1, dirichlet=lambda x: x[1])
 
@@ -108,6 +109,27 @@ def test_another_smoother_gets_its_own_spectrum(comm, smoother):
 
 
 def test_a_nearly_singular_system_is_named(comm):
-    problem = fvm.Problem(source=1, reaction=1e-13, dirichlet=None)
+    problem = fvm.Problem(source=1, reaction=1e-300, dirichlet=None)
     with pytest.raises(fvm.ConvergenceError, match="So the system is singular, or nearly"):
         fvm.solve(problem, helpers.grid(comm, 2, 8))
+
+
+@pytest.mark.parametrize("reaction", [1e-10, 1e-13, 1e-16, 1e-20])
+def test_a_weak_reaction_gives_the_right_level_or_an_error(comm, reaction):
+    problem = fvm.Problem(source=1, reaction=reaction, dirichlet=None)
+    try:
+        u = helpers.values(fvm.solve(problem, helpers.jittered(comm, 2, 8)).u)
+    except fvm.ConvergenceError:
+        assert reaction < 1e-13
+    else:
+        assert u == pytest.approx(1 / reaction, rel=1e-8)
+
+
+def test_without_a_parallel_lu_no_rank_factorises_a_large_matrix(comm, monkeypatch):
+    monkeypatch.setattr(options, "_parallel_lu", list)
+    solution = fvm.solve(PROBLEM, helpers.grid(comm, 2, 90))
+    assert (solution._iterations > 3) == (comm.size > 1)
+    assert solution.imbalance() < 1e-8
+    result = fvm.adapt(*fvm.benchmarks.load("battery", comm), max_cells=20_000)
+    assert (result.history[-1].iterations > 60) == (comm.size > 1)
+    assert result.solution.imbalance() < 1e-6

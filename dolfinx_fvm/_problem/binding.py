@@ -49,7 +49,11 @@ class Binding:
             self._sample_source()
 
     def run(
-        self, kernel: Kernel | Graded, entities: Array, u: Array | None = None
+        self,
+        kernel: Kernel | Graded,
+        entities: Array,
+        u: Array | None = None,
+        correction: Array | None = None,
     ) -> Iterator[tuple[Array, Array]]:
         """Yield chunks of entities with their results; see `Kernel.chunks`.
 
@@ -57,8 +61,9 @@ class Binding:
             kernel: One kernel, or one for large and one for small cells.
             entities: Cells or facets.
             u: The values of the model's `u` at the owned and ghost vertices.
+            correction: Those of its `correction`.
         """
-        inputs = self.inputs(u)
+        inputs = self.inputs(u, correction)
         for one, some in self._grade(kernel, entities):
             for part, values in one.chunks(inputs, some):
                 if not np.isfinite(values).all():
@@ -85,11 +90,13 @@ class Binding:
         shares = np.repeat(self.volumes[:n] / (layout.dim + 1), layout.dim + 1)
         return layout.vertex_halo.collect(layout.vertex_sums(self.owned, shares))
 
-    def inputs(self, u: Array | None = None) -> Inputs:
+    def inputs(self, u: Array | None = None, correction: Array | None = None) -> Inputs:
         """Return what the kernels read."""
         if u is None:
             return self._inputs
         solution = {self.model.u: Field(u, self.layout.cells)}
+        if correction is not None:
+            solution[self.model.correction] = Field(correction, self.layout.cells)
         return Inputs(self._inputs.x, self._inputs.cells, self._data | solution)
 
     def _grade(self, kernel: Kernel | Graded, entities: Array) -> Iterator[tuple[Kernel, Array]]:

@@ -1,7 +1,7 @@
 """Which boundary condition holds on which facets."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Condition:
         alpha: α, if the condition has one.
         labels: The facet labels on which it holds.
         is_interior: Whether it also holds on interior facets with these labels.
+        is_rest: Whether it is the one on the boundary that no tag names.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Condition:
     alpha: Any
     labels: Array
     is_interior: bool = False
+    is_rest: bool = False
 
     def facets(self, layout: Layout, boundary_labels: Array) -> Array:
         """Return (cell, local facet) for the sides of owned cells on which it holds."""
@@ -73,11 +75,10 @@ def read_conditions(
             conditions.append(condition(f"{kind}[{tag!r}]", kind, value, labels, interior))
         if (rest := np.flatnonzero(outside & (which < 0))).size:
             if isinstance(problem.dirichlet, Mapping | None):
-                conditions.append(condition("the insulated boundary", "neumann", 0, rest, False))
+                last = condition("the insulated boundary", "neumann", 0, rest, False)
             else:
-                conditions.append(
-                    condition("dirichlet", "dirichlet", problem.dirichlet, rest, False)
-                )
+                last = condition("dirichlet", "dirichlet", problem.dirichlet, rest, False)
+            conditions.append(replace(last, is_rest=True))
     for misplaced in (c for c in conditions if c.is_interior and not c.is_dirichlet):
         _refuse_interior(misplaced, layout)
     return conditions

@@ -37,6 +37,7 @@ class Model:
             evaluated once, and serves both the load and the estimator.
         exact: The solution, or None.
         u: The discrete solution.
+        correction: What is added to it where its digits do not suffice.
         conditions: The boundary conditions.
         degree: The degree of quadrature, except on small cells.
         is_graded: Whether small cells get rules that are just exact for linear data.
@@ -53,6 +54,8 @@ class Model:
         self.dx, self.ds, self.dS = (m(domain=s.domain) for m in (ufl.dx, ufl.ds, ufl.dS))
         self.volume = abs(ufl.JacobianDeterminant(s.domain)) / math.factorial(self.d)
         self.u = s.field(self.space)
+        self.correction = s.field(self.space)
+        self.one = s.number(1.0)
         self._nan = s.number(np.nan)
         with together(self.comm):
             if not isinstance(problem, Problem):
@@ -109,9 +112,12 @@ class Model:
         large = self.kernel(form(False))
         return large, self.kernel(form(True)) if self.is_graded else large
 
-    def rule(self, d: int, small: bool) -> dict[str, object]:
-        """Return the metadata for integrals over whole cells or facets of dimension d."""
-        return simplex_rule(d, 2 if small else self.degree).metadata
+    def rule(self, d: int, small: bool, least: int = 2) -> dict[str, object]:
+        """Return the metadata for integrals over whole cells or facets of dimension d.
+
+        Small ones get the `least` degree at which the integral is exact for linear data.
+        """
+        return simplex_rule(d, least if small else self.degree).metadata
 
     @functools.cached_property
     def volumes(self) -> Kernel:

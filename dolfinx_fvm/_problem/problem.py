@@ -13,6 +13,13 @@ class Derived:
     """Stands for the value that follows from the exact solution."""
 
 
+class DefaultZero(int):
+    """The 0 of an argument that the user has not given."""
+
+
+_DEFAULT_ZERO = DefaultZero()
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The equation div(-A∇u + bu) + cu = f with its boundary conditions, tied to no mesh.
@@ -28,6 +35,7 @@ class Problem:
         reaction: c.
         dirichlet: The value of u. A single value holds on all the boundary that `neumann` and
             `robin` leave. With a dict by facet tag, or None, what no tag names has A∇u·n = 0.
+            Beside `neumann` or `robin`, the default 0 gives a warning if it holds anywhere.
         neumann: `{tag: g}` for A∇u·n = g.
         robin: `{tag: (α, g)}` for A∇u·n + αu = g.
         exact: The solution u, if known, as a function of `x`. It serves to measure the error.
@@ -39,7 +47,7 @@ class Problem:
     source: Any = 0
     velocity: Any = None
     reaction: Any = None
-    dirichlet: Any = 0
+    dirichlet: Any = _DEFAULT_ZERO
     neumann: Mapping[Tag, Any] | None = None
     robin: Mapping[Tag, tuple[Any, Any]] | None = None
     exact: Any = None

@@ -48,13 +48,17 @@ def pin(binding: Binding, system: System) -> None:
             RuntimeWarning,
             stacklevel=2,
         )
-    system.load -= excess / binding.domain_volume * binding.box_volumes()
+    spread = excess / binding.domain_volume * binding.box_volumes()
+    system.load -= spread
+    system.source -= spread
     system.fixed = _lowest_vertex(binding)
 
 
-def without_mean(binding: Binding, u: Array) -> Array:
-    """Subtract the mean from the values at the owned vertices. Collective."""
-    return u - reduce(binding.model.comm, dot(u, binding.box_volumes())) / binding.domain_volume
+def mean(binding: Binding, u: Array) -> float:
+    """Return the mean of the values at the vertices. Collective."""
+    volumes = binding.box_volumes()
+    integral = reduce(binding.model.comm, dot(u[: volumes.size], volumes))
+    return float(integral / binding.domain_volume)
 
 
 def _absorbing(binding: Binding) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 import ufl
 
 from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.parallel import reduce, together
+from dolfinx_fvm._base.parallel import any_rank, reduce, together
 from dolfinx_fvm._dual.forms import with_rule
 from dolfinx_fvm._dual.geometry import Face
 from dolfinx_fvm._dual.quadrature import edges, face_rule
 from dolfinx_fvm._problem.binding import Binding
+from dolfinx_fvm._solve.balances import Parts
 from dolfinx_fvm._solve.fluxes import Fluxes
 from dolfinx_fvm._solve.methods import FiniteVolumes
 from dolfinx_fvm._solve.scheme import Scheme
@@ -43,12 +44,12 @@ class Boxes:
     _imbalance: float = field(repr=False)
 
 
-def boxes(scheme: Scheme, binding: Binding, u: Array) -> Boxes:
+def boxes(scheme: Scheme, binding: Binding, parts: Parts) -> Boxes:
     """Evaluate the balances of the finite volume method, whichever gave u. Collective."""
     m, layout, halo = scheme.model, binding.layout, binding.layout.vertex_halo
     method = scheme.method
     if not isinstance(method, FiniteVolumes):  # The plain flux of the finite element solution.
-        return boxes(Scheme(m, "fvm", "central"), binding, u)
+        return boxes(Scheme(m, "fvm", "central"), binding, parts)
 
     def face_fluxes(small: bool) -> ufl.Form:
         face, units = Face(m.symbols.domain), np.eye(len(edges(m.d))).tolist()
@@ -56,23 +57,20 @@ def boxes(scheme: Scheme, binding: Binding, u: Array) -> Boxes:
         return m.outputs(outputs) * with_rule(m.dx, face_rule(m.d, method.face_degree(small)))
 
     through = m.graded(face_fluxes, m.A, m.b, m.c)
-    terms = [(1, scheme.load)]
+    terms = [(1, scheme.load, parts[0])]
     if m.c is not None:
         v = ufl.TestFunction(m.space)
-        terms.append(
-            (-1, m.graded(lambda small: method.volume(m.c * m.u, v, small), m.A, m.b, m.c))
-        )
-    by_cell, source = np.empty((layout.owned, len(edges(m.d)))), np.zeros(halo.size)
+        reaction = m.graded(lambda small: method.reaction(m.u, v, small), m.A, m.b, m.c)
+        terms += [(-1, reaction, u) for u in parts]
+    by_cell, source = np.zeros((layout.owned, len(edges(m.d)))), np.zeros(halo.size)
     with together(m.comm):
-        for cells, values in binding.run(through, binding.owned, u):
-            by_cell[cells] = values
-        for sign, kernel in terms:
+        for u in parts:
+            for cells, values in binding.run(through, binding.owned, u):
+                by_cell[cells] += values
+        for sign, kernel, u in terms:
             for cells, values in binding.run(kernel, binding.owned, u):
                 np.add.at(source, layout.cells[cells], sign * values)
-        stiffest = max(
-            (np.abs(a).max() for _, a in binding.run(scheme.matrix, binding.owned)), default=0
-        )
-    outer = Fluxes(scheme, binding, u)
+    outer = Fluxes(scheme, binding, parts)
     pairs, fluxes = layout.cells[: layout.owned, edges(m.d)].reshape(-1, 2), by_cell.ravel()
 
     def by_box(side: int, values: Array) -> Array:
@@ -87,9 +85,14 @@ def boxes(scheme: Scheme, binding: Binding, u: Array) -> Boxes:
         np.column_stack([source, outflow, sent, traffic])
     ).T
     largest = [np.abs(source - outflow - sent), (traffic + abs(source) + abs(outflow)) / 2]
-    largest.append(stiffest * np.abs(u))
-    defect, flux, size = reduce(m.comm, [a.max(initial=0) for a in largest], MPI.MAX)
+    u = parts[0]
+    largest += [u, -u]
+    defect, flux, top, minus_bottom = reduce(
+        m.comm, [a.max(initial=-np.inf) for a in largest], MPI.MAX
+    )
     # Where u is constant, the fluxes are round-off themselves, and nothing is out of balance.
-    imbalance = float(defect / flux) if flux > 100 * np.finfo(float).eps * size else 0.0
+    is_constant = top + minus_bottom <= 100 * np.finfo(float).eps * abs(top)
+    is_idle = is_constant and not any_rank(m.comm, source.any())
+    imbalance = 0.0 if is_idle or flux == 0 else float(defect / flux)
     volumes = halo.extend(binding.box_volumes())
     return Boxes(volumes, source.copy(), outflow.copy(), pairs, fluxes, imbalance)

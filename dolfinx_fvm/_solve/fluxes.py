@@ -9,13 +9,18 @@ solutions come out exactly even where two tags meet. For FEM, hat functions take
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_fvm._base.arrays import Array, find
 from dolfinx_fvm._base.parallel import any_rank, first_found, reduce, together
+from dolfinx_fvm._base.warn import warn
 from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._mesh.topology import cells_with, facet_vertices
 from dolfinx_fvm._problem.binding import Binding
+from dolfinx_fvm._solve import balances
+from dolfinx_fvm._solve.balances import Parts
 from dolfinx_fvm._solve.scheme import Scheme
 
 Side = Tag | Callable[[Array], Array]
@@ -44,18 +49,19 @@ class Fluxes:
         boundary: The pieces on the boundary, and on interior facets with Dirichlet values.
     """
 
-    def __init__(self, scheme: Scheme, binding: Binding, u: Array) -> None:
+    def __init__(self, scheme: Scheme, binding: Binding, parts: Parts) -> None:
         """Find the fluxes through the boundary."""
-        self._scheme, self._binding, self._u, self._layout = scheme, binding, u, binding.layout
+        self._scheme = scheme
+        self._binding = binding
+        self._parts = parts
+        self._layout = binding.layout
         none = np.empty((0, 2), np.int32)
         known = Pieces(none, np.empty((0, binding.layout.dim + 1)))
         with together(binding.model.comm):
-            for condition, kernel in scheme.facet_load.items():
-                facets = binding.facets[condition]
-                fluxes = -binding.evaluate(kernel, facets)
-                if matrix := scheme.facet_matrix.get(condition):
-                    fluxes += self._apply(binding.evaluate(matrix, facets), facets[:, 0])
-                known += Pieces(facets, fluxes)
+            for condition in scheme.facet_load:
+                fluxes = balances.outflow(scheme, binding, parts, condition)
+                known += Pieces(binding.facets[condition], fluxes)
+        self._known = known
         dirichlet = np.vstack([none, *(f for c, f in binding.facets.items() if c.is_dirichlet)])
         self.boundary = known + self._share(dirichlet, binding.owned, known)
 
@@ -70,7 +76,7 @@ class Fluxes:
                     f"The tag {tag!r} has an interior facet at {place}. Use interface_flux for it."
                 )
             pieces = pieces[rows]
-        return float(reduce(layout.comm, pieces.fluxes.sum()))
+        return self._total(pieces)
 
     def through_interface(self, tag: Tag, out_of: Side | None) -> float:
         """Return the flux that leaves one side through the interior facets with a tag."""
@@ -96,9 +102,36 @@ class Fluxes:
         known, rim = self.boundary[inside[self.boundary.facets[:, 0]]], inner_sides(first != second)
         rim, cells = rim[_rows(known.facets, rim) < 0], self._binding.owned[inside[: layout.owned]]
         pieces = known + self._share(rim, cells, known)
-        return float(
-            reduce(layout.comm, pieces.fluxes[_rows(pieces.facets, inner_sides(tagged))].sum())
-        )
+        return self._total(pieces[_rows(pieces.facets, inner_sides(tagged))])
+
+    def _total(self, pieces: Pieces) -> float:
+        """Add up the pieces of all ranks, with a warning if u has too few digits for them."""
+        layout = self._layout
+        cells = pieces.facets[_rows(self._known.facets, pieces.facets) < 0, 0]
+        with together(layout.comm):
+            blur = balances.round_off(self._scheme, self._binding, self._parts, cells).sum()
+        sums = [pieces.fluxes.sum(), np.abs(pieces.fluxes).sum(), blur]
+        flux, flow, blur = reduce(layout.comm, sums).tolist()
+        # Where the flow is nearly 0 by nature, its digits are of no interest.
+        if blur > 1e-4 * flow and blur > 1e-9 * self._weakest_flow() > 0:
+            warn(
+                f"The flux {flux:.3g} may be off by {blur:.1e}, as u changes there only in its "
+                "last digits. Take it from solve, or from the last level of a run.",
+                RuntimeWarning,
+            )
+        return float(flux)
+
+    def _weakest_flow(self) -> float:
+        """Return the flux that the range of u would drive through the softest cell."""
+        binding = self._binding
+        u = self._parts[0]
+        softest = np.inf
+        with together(self._layout.comm):
+            for _, matrices in binding.run(self._scheme.matrix, binding.owned):
+                softest = min(softest, np.abs(matrices).max(axis=1).min())
+        ends = [softest, u.min(initial=np.inf), -u.max(initial=-np.inf)]
+        softest, least, minus_greatest = reduce(self._layout.comm, ends, MPI.MIN)
+        return float(softest * (-minus_greatest - least))
 
     def _side(self, out_of: Side | None, neighbours: Array) -> Array:
         """Flag the owned and ghost cells of one side; by default, of the neighbours' lowest tag."""
@@ -126,7 +159,8 @@ class Fluxes:
         corners = layout.cells[facets[:, 0]]
         gradient_flux, area = self._scheme.facet_gradient_flux, self._scheme.facet_area
         with together(layout.comm):
-            estimates, areas = (binding.evaluate(k, facets, self._u) for k in (gradient_flux, area))
+            estimates = np.sum([binding.evaluate(gradient_flux, facets, u) for u in self._parts], 0)
+            areas = binding.evaluate(area, facets)
         opposite = np.arange(len(facets)), facets[:, 1]
         estimates[opposite] = areas[opposite] = 0
         total_area = halo.combine(layout.vertex_sums(facets[:, 0], areas))
@@ -135,16 +169,10 @@ class Fluxes:
         lack -= layout.vertex_sums(facets[:, 0], estimates)
         near = cells[cells_with(layout.cells[cells], total_area > 0, at_least=1)]
         with together(layout.comm):
-            for part, loads in binding.run(self._scheme.load, near):
-                np.add.at(lack, layout.cells[part], loads)
-            for part, matrices in binding.run(self._scheme.matrix, near):
-                np.subtract.at(lack, layout.cells[part], self._apply(matrices, part))
+            lack += balances.supply(self._scheme, binding, near)
+            lack -= balances.loss(self._scheme, binding, self._parts, near)
         shares = areas / np.where(areas > 0, total_area[corners], 1)
         return Pieces(facets, estimates + shares * halo.combine(lack)[corners])
-
-    def _apply(self, matrices: Array, cells: Array) -> Array:
-        u = self._u[self._layout.cells[cells]]
-        return np.einsum("cij,cj->ci", matrices.reshape(-1, u.shape[1], u.shape[1]), u)
 
     def _place(self, facets: Array) -> str | None:
         """Write the place of one of these facets, if any rank has one."""

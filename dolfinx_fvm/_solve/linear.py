@@ -17,6 +17,11 @@ _TRY_LU = (
     'Try petsc_options={"ksp_type": "preonly", "pc_type": "lu"}, or a larger "ksp_max_it". '
     "If LU fails too,"
 )
+NEARLY_SINGULAR = (
+    "the system is singular, or nearly. Look for a part that is held only by a diffusion, reaction "
+    "or Robin coefficient under 1e-14 of its own diffusion, for a negative one of these, or for an "
+    "inflow without Dirichlet values."
+)
 
 
 class ConvergenceError(RuntimeError):
@@ -45,7 +50,7 @@ def solve_linear(
     rhs: Array,
     options: Options,
     user: Sequence[str],
-    prepared: Callable[[PETSc.PC], contextlib.AbstractContextManager[object]],
+    prepared: Callable[[PETSc.KSP], contextlib.AbstractContextManager[object]],
     enough: float = 0.0,
 ) -> tuple[Array, int, PETSc.PC]:
     """Solve a system from the guess 0. Collective.
@@ -55,7 +60,7 @@ def solve_linear(
         rhs: The owned entries of the right-hand side.
         options: All options.
         user: The keys of which the user is warned if PETSc ignores them.
-        prepared: Gives the preconditioner its first form, to which the options are applied.
+        prepared: Gives the solver its first preconditioner, to which the options are applied.
         enough: A residual, in the solver's norm, at which to stop early.
 
     Returns:
@@ -70,7 +75,7 @@ def solve_linear(
     b.scale(1 / scale)
     if enough:
         ksp.setTolerances(atol=enough / scale)
-    with prepared(ksp.getPC()), _database(options) as database:
+    with prepared(ksp), _database(options) as database:
         ksp.setFromOptions()
         ksp.setUp()
         ksp.solve(b, x)
@@ -82,10 +87,7 @@ def solve_linear(
         advice = "So" if pc in ("lu", "redundant") else _TRY_LU
         raise ConvergenceError(
             f"The linear solver ({ksp.getType()} with {pc}) did not converge: it ended with "
-            f"{fault} after {ksp.getIterationNumber()} iterations. {advice} the system is "
-            "singular, or nearly. Look for a part that is held only by a diffusion, reaction or "
-            "Robin coefficient under 1e-8 of its own diffusion, for a negative one of these, or "
-            "for an inflow without Dirichlet values."
+            f"{fault} after {ksp.getIterationNumber()} iterations. {advice} {NEARLY_SINGULAR}"
         )
     return scale * x.array, int(ksp.getIterationNumber()), ksp.getPC()
 
@@ -108,13 +110,18 @@ def _fault(
     ksp: PETSc.KSP, matrix: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec, is_complete: bool
 ) -> str | None:
     """Trust no reported success: "preonly" always reports it, and recurrences drift."""
-    if (code := ksp.getConvergedReason()) <= 0:
-        reasons = vars(PETSc.KSP.ConvergedReason).items()
-        return next(name for name, c in reasons if name[0].isupper() and c == code)
     residual = b.duplicate()
     matrix.mult(x, residual)
     residual.axpy(-1, b)
-    ratio = residual.norm() / (b.norm() or 1.0)
+    size = residual.norm()
+    terms = matrix.getDiagonal()
+    terms.pointwiseMult(terms, x)
+    if size <= 10 * np.finfo(float).eps * terms.norm() < np.inf:
+        return None  # No solver can do better with this matrix.
+    if (code := ksp.getConvergedReason()) <= 0:
+        reasons = vars(PETSc.KSP.ConvergedReason).items()
+        return next(name for name, c in reasons if name[0].isupper() and c == code)
+    ratio = size / (b.norm() or 1.0)
     if not np.isfinite(ratio) or (is_complete and ratio > max(1e-4, 1e3 * ksp.getTolerances()[0])):
         return f"a residual of {ratio:.1e} times the right-hand side"
     return None

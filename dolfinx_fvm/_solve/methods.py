@@ -5,9 +5,11 @@ from typing import Any
 
 import ufl
 
+from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._dual.convection import convective_flux, upwind_share
 from dolfinx_fvm._dual.forms import boundary_form, face_form, volume_form
 from dolfinx_fvm._dual.geometry import Box, Face, barycentric
+from dolfinx_fvm._dual.quadrature import box_rule, simplex_rule
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
 from dolfinx_fvm._problem.model import Model
 
@@ -31,6 +33,10 @@ class Method(ABC):
     def boundary(self, g: Any, v: Any) -> ufl.Form:
         """Return a density on facets, tested."""
 
+    @abstractmethod
+    def points(self, d: int) -> Array:
+        """Return the points at which a density is seen on a large cell or facet of dimension d."""
+
     def outflow(self, u: Any) -> Any:
         """Return the convective flux u b·n through a facet."""
         symbols = self.model.symbols
@@ -44,7 +50,17 @@ class FiniteVolumes(Method):
         """See `Method`."""
         m = self.model
         form = face_form(lambda face: self.through(u, face), v, m.dx, self.face_degree(small))
-        return form if m.c is None else form + self.volume(m.c * u, v, small)
+        return form if m.c is None else form + self.reaction(u, v, small)
+
+    def reaction(self, u: Any, v: Any, small: bool) -> ufl.Form:
+        """Return cu, tested."""
+        m = self.model
+        least = 1 if is_cellwise_constant(m.c) else 2
+        return volume_form(m.c * u, v, m.dx, degree=least if small else m.degree)
+
+    def points(self, d: int) -> Array:
+        """See `Method`."""
+        return box_rule(d, self.model.degree).points
 
     def through(self, u: Any, face: Face) -> Any:
         """Return the numerical flux through a dual face."""
@@ -87,7 +103,12 @@ class FiniteElements(Method):
             integrand += -u * ufl.dot(m.b, ufl.grad(v)) + m.operator(u) * self._streamline(v)
         if m.c is not None:
             integrand += m.c * u * v
-        return integrand * m.dx(metadata=m.rule(m.d, small))
+        least = 2 if is_cellwise_constant(m.c) else 3
+        return integrand * m.dx(metadata=m.rule(m.d, small, least))
+
+    def points(self, d: int) -> Array:
+        """See `Method`."""
+        return simplex_rule(d, self.model.degree).points
 
     def volume(self, f: Any, v: Any, small: bool) -> ufl.Form:
         """See `Method`."""

@@ -59,8 +59,9 @@ class Hierarchy:
         grids.append(_Grid(matrix, prolongation))
 
     @contextlib.contextmanager
-    def cycle(self, pc: PETSc.PC) -> Iterator[None]:
-        """Make a preconditioner the V-cycle on these grids, for the length of a block."""
+    def cycle(self, ksp: PETSc.KSP) -> Iterator[None]:
+        """Precondition a solver by the V-cycle on these grids, for the length of a block."""
+        pc = ksp.getPC()
         pc.setType("mg")
         pc.setMGLevels(len(self._grids))
         for i, grid in enumerate(self._grids):

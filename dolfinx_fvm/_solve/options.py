@@ -21,10 +21,19 @@ MEDIUM = {2: 100_000, 3: 15_000}
 LARGE = {2: 4_000_000, 3: 300_000}
 
 
+def fits_lu(comm: MPI.Intracomm, d: int, size: int) -> bool:
+    """Tell whether LU can take a system. Without a parallel LU, each rank would hold all of it."""
+    return size <= (LARGE if comm.size == 1 or _parallel_lu() else SMALL)[d]
+
+
+def _parallel_lu() -> list[str]:
+    return [p for p in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(p)]
+
+
 def lu(comm: MPI.Intracomm, d: int, size: int) -> dict[str, Any]:
     """LU, inside a Krylov method that repairs what the pivots have lost."""
     options = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-10, "ksp_max_it": 20}
-    packages = [p for p in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(p)]
+    packages = _parallel_lu()
     if packages and size > SMALL[d]:
         # In 2D, finding a nested dissection takes longer than it saves over minimum degree.
         ordering = {"mat_mumps_icntl_7": 0} if d == 2 and packages[0] == "mumps" else {}
@@ -39,16 +48,17 @@ def without_hierarchy(
     comm: MPI.Intracomm, d: int, size: int, convective: bool, hard: bool
 ) -> list[dict[str, Any]]:
     """The solvers to try in turn on one mesh. It is `hard` if multigrid has failed before."""
-    if size <= (LARGE if hard else MEDIUM)[d]:
+    has_lu = fits_lu(comm, d, size)
+    if has_lu and (hard or size <= MEDIUM[d]):
         return [lu(comm, d, size)]
     # The matrix is not symmetric where A varies inside cells, which rules out plain CG.
     krylov = {"ksp_type": "bcgs", "ksp_pc_side": "right", "ksp_rtol": 1e-12}
-    krylov["ksp_max_it"] = 100 if size <= LARGE[d] else 2000
+    krylov["ksp_max_it"] = 100 if has_lu else 2000
     solvers: list[dict[str, Any]] = [krylov | {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000}]
     if convective:
         solvers[0] |= _JACOBI | {"pc_gamg_agg_nsmooths": 0}
         solvers.append(krylov | {"pc_type": "asm", "sub_pc_factor_zeropivot": 1e-300})
-    return solvers + [lu(comm, d, size)] * (size <= LARGE[d])
+    return [*solvers, lu(comm, d, size)] if has_lu else solvers
 
 
 # Scaling by the rows' 1-norms puts the spectrum into the unit disc, so nothing is estimated.

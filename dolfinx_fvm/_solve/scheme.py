@@ -10,7 +10,7 @@ from dolfinx_fvm._dual.quadrature import vertex_rule
 from dolfinx_fvm._kernels import sparse
 from dolfinx_fvm._kernels.kernel import Kernel
 from dolfinx_fvm._problem.conditions import Condition
-from dolfinx_fvm._problem.model import Model
+from dolfinx_fvm._problem.model import Graded, Model
 from dolfinx_fvm._solve.methods import METHODS
 
 
@@ -19,6 +19,7 @@ class Scheme:
 
     Attributes:
         matrix: The element matrix.
+        row_sums: Its product with u = 1, or None if that is 0. Diffusion adds no round-off to it.
         load: The element load.
         facet_matrix: For flux conditions with α or convection, what u adds to the outward flux.
         facet_load: For flux conditions, the tested g.
@@ -34,6 +35,9 @@ class Scheme:
         self.method = test = METHODS[method](model, convection)
         u, v = ufl.TrialFunction(m.space), ufl.TestFunction(m.space)
         self.matrix = m.graded(lambda small: test.operator(u, v, small), m.A, m.b, m.c)
+        self.row_sums: Graded | None = None
+        if m.b is not None or m.c is not None:
+            self.row_sums = m.graded(lambda small: test.operator(m.one, v, small), m.A, m.b, m.c)
         in_load = (m.f, m.A, m.b) if method == "fem" and m.b is not None else (m.f,)
         self.load = m.graded(
             lambda small: test.volume(m.f_small if small else m.f, v, small), *in_load

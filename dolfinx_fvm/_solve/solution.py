@@ -5,11 +5,13 @@ from typing import Any
 
 import dolfinx
 
+from dolfinx_fvm._base.parallel import any_rank
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
 from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._problem.binding import Binding
 from dolfinx_fvm._problem.model import Model
 from dolfinx_fvm._problem.problem import Problem
+from dolfinx_fvm._solve.balances import Parts
 from dolfinx_fvm._solve.boxes import Boxes, boxes
 from dolfinx_fvm._solve.fluxes import Fluxes, Side
 from dolfinx_fvm._solve.norms import squared_errors
@@ -38,6 +40,8 @@ class Solution:
     _scheme: Scheme
     _binding: Binding
     _iterations: int
+    _corrected: Parts | None = None
+    _is_delicate = False
 
     def __init__(
         self,
@@ -83,7 +87,7 @@ class Solution:
         It comes from the balances of the boxes, so the total equals the source. Interior facets
         with Dirichlet values count as boundary, from both sides.
         """
-        return Fluxes(self._scheme, self._binding, self.u.x.array).through_boundary(tag)
+        return Fluxes(self._scheme, self._binding, self._parts()).through_boundary(tag)
 
     def interface_flux(self, tag: Tag, out_of: Side | None = None) -> float:
         """Return the flux through the interior facets with a tag, from the boxes' balances.
@@ -94,11 +98,11 @@ class Solution:
                 maps the cells' centres (d, n) to n bools. By default it is the lowest cell tag at
                 the interface.
         """
-        return Fluxes(self._scheme, self._binding, self.u.x.array).through_interface(tag, out_of)
+        return Fluxes(self._scheme, self._binding, self._parts()).through_interface(tag, out_of)
 
     def boxes(self) -> Boxes:
         """Return the volumes and sources of the boxes, and the flux through each dual face."""
-        return boxes(self._scheme, self._binding, self.u.x.array)
+        return boxes(self._scheme, self._binding, self._parts())
 
     def imbalance(self) -> float:
         """Return the largest defect of a box's balance, over the largest flux through a box.
@@ -106,6 +110,14 @@ class Solution:
         For FVM this is the error of the linear solver. For FEM it is what the boxes lose.
         """
         return self.boxes()._imbalance
+
+    def _parts(self) -> Parts:
+        """Return u with its correction, unless the user has changed u since."""
+        values = self.u.x.array
+        if self._corrected is None:
+            return [values]
+        has_changed = any_rank(self._binding.layout.comm, (values != self._corrected[0]).any())
+        return [values] if has_changed else self._corrected
 
     def _errors(self) -> list[float]:
         return [math.sqrt(square) for square in squared_errors(self._binding, self.u.x.array)]

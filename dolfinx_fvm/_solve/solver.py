@@ -5,17 +5,22 @@ from petsc4py import PETSc
 import dolfinx
 
 from dolfinx_fvm._base.stopwatch import Stopwatch
+from dolfinx_fvm._base.warn import warn
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
 from dolfinx_fvm._problem.binding import Binding
 from dolfinx_fvm._problem.model import Model
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._solve import anchoring
+from dolfinx_fvm._solve.balances import Parts
+from dolfinx_fvm._solve.correction import corrected, shifted
 from dolfinx_fvm._solve.linear import free_dropped
 from dolfinx_fvm._solve.options import Options
+from dolfinx_fvm._solve.review import review_conditions
 from dolfinx_fvm._solve.scheme import Scheme
 from dolfinx_fvm._solve.solution import Solution
 from dolfinx_fvm._solve.strategy import Strategy
 from dolfinx_fvm._solve.system import assemble
+from dolfinx_fvm._solve.unseen import unseen_sources
 
 
 def solve(
@@ -45,7 +50,9 @@ def solve(
     """
     mesh = as_adaptive(mesh)
     scheme = Scheme(Model(problem, mesh, quadrature_degree), method, convection)
-    return Solver(scheme, petsc_options, Stopwatch()).solve(mesh)
+    binding = Binding(scheme.model, mesh)
+    _review(scheme, binding)
+    return Solver(scheme, petsc_options, Stopwatch()).solve(binding)
 
 
 def assemble_system(
@@ -64,7 +71,9 @@ def assemble_system(
     """
     mesh = as_adaptive(mesh)
     scheme = Scheme(Model(problem, mesh, quadrature_degree), method, convection)
-    system = assemble(scheme, Binding(scheme.model, mesh))
+    binding = Binding(scheme.model, mesh)
+    _review(scheme, binding)
+    system = assemble(scheme, binding)
     system.eliminate()
     matrix = system.matrix.copy()  # Unlike ours, it owns its arrays.
     numbers = mesh._layout.vertex_halo.global_indices().astype(PETSc.IntType)
@@ -72,6 +81,12 @@ def assemble_system(
     load = matrix.createVecLeft()
     load.array[:] = system.load
     return matrix, load
+
+
+def _review(scheme: Scheme, binding: Binding) -> None:
+    review_conditions(binding)
+    for sentence in unseen_sources(scheme, binding):
+        warn(sentence)
 
 
 class Solver:
@@ -87,42 +102,55 @@ class Solver:
         self.scheme, self._watch, self._may_float = scheme, watch, True
         self._linear = Strategy(model.comm, model.d, model.b is not None, options)
         self.is_complete = True
+        self._is_delicate = False
+        self._has_options = bool(options)
 
     def forget(self) -> None:
         """Solve the next mesh on its own: it is no refinement of the last."""
         self._linear.forget()
 
-    def solve(self, mesh: AdaptiveMesh, enough: float | None = None) -> Solution:
+    def solve(self, binding: Binding, enough: float | None = None) -> Solution:
         """Assemble the next level, and solve it until the algebraic energy error is `enough`.
 
         With None it is the last level: it is solved in full, and all matrices are freed.
         """
         with self._watch("assemble"):
-            binding = Binding(self.scheme.model, mesh)
             system = assemble(self.scheme, binding)
             # Refinement keeps whatever anchors u, so one look is enough if it finds that.
             self._may_float = self._may_float and anchoring.is_floating(binding, system)
             if self._may_float:
                 anchoring.pin(binding, system)
         with self._watch("solve"):
-            self._linear.solve(system, mesh._steps, enough or 0.0)
+            self._linear.solve(system, binding.mesh._steps, 0 if self._is_delicate else enough or 0)
+            parts = self._parts(binding)
             del system
             if enough is None:
                 self.forget()
             free_dropped(self.scheme.model.comm)
         with self._watch("refine"):  # This makes the DOLFINx mesh.
-            return self._store(Solution._of(self.scheme, binding))
+            return self._store(Solution._of(self.scheme, binding), parts)
 
     def complete(self, solution: Solution) -> None:
         """Bring the last solution to the full accuracy."""
         with self._watch("solve"):
             self._linear.improve()
             free_dropped(self.scheme.model.comm)
-            self._store(solution)
+            self._store(solution, self._parts(solution._binding))
 
-    def _store(self, solution: Solution) -> Solution:
-        u, self.is_complete = self._linear.u, self._linear.is_complete
-        u = anchoring.without_mean(solution._binding, u) if self._may_float else u
-        solution.u.x.array[: u.size], solution._iterations = u, self._linear.iterations
-        solution.u.x.scatter_forward()
+    def _parts(self, binding: Binding) -> Parts:
+        linear = self._linear
+        self.is_complete = linear.is_complete
+        if linear.is_complete:
+            parts, self._is_delicate = corrected(
+                self.scheme, binding, linear.system, linear.u, linear.again, self._has_options
+            )
+        else:
+            parts = [binding.layout.vertex_halo.extend(linear.u)]
+        return shifted(parts, -anchoring.mean(binding, parts[0])) if self._may_float else parts
+
+    def _store(self, solution: Solution, parts: Parts) -> Solution:
+        solution.u.x.array[:] = parts[0]
+        solution._iterations = self._linear.iterations
+        solution._corrected = parts if len(parts) > 1 else None
+        solution._is_delicate = self._is_delicate
         return solution

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -35,7 +36,8 @@ class Strategy:
     """
 
     u: Array
-    _system: System
+    system: System
+    _last: tuple[options.Options, PETSc.PC | None]  # The PC is None for the hierarchy's cycle.
 
     def __init__(
         self, comm: MPI.Intracomm, d: int, convective: bool, user: options.Options | None
@@ -49,7 +51,7 @@ class Strategy:
 
     def solve(self, system: System, steps: Sequence[Interpolation], enough: float) -> None:
         """Take over the next level's system, and solve it until the energy error is `enough`."""
-        self._system, self.iterations = system, 0
+        self.system, self.iterations = system, 0
         system.eliminate()
         if self._hierarchy is None or system.matrix.size[0] <= options.SMALL[self._d]:
             self.u = system.values.copy()
@@ -66,7 +68,7 @@ class Strategy:
             enough = 0.0
         accuracy = _COMPLETE if not enough else _EARLY_CONVECTIVE if self._convective else _EARLY
         chosen = options.with_hierarchy(self._convective) | accuracy
-        if self._user or self._system.matrix.size[0] > options.LARGE[self._d]:
+        if self._user or not options.fits_lu(self._comm, self._d, self.system.matrix.size[0]):
             chosen["ksp_max_it"] = 2000  # LU cannot take over.
         if self._correct(chosen, bool(self._user), 0.0 if self._convective else enough):
             self.is_complete = not enough
@@ -77,15 +79,32 @@ class Strategy:
     def forget(self) -> None:
         """Drop the levels so far."""
         self._hierarchy = None
-        vars(self).pop("_system", None)
+        vars(self).pop("system", None)
+        vars(self).pop("_last", None)
+
+    def again(self, rhs: Array) -> Array:
+        """Solve the last system for another right-hand side, as it was solved in full."""
+        chosen, pc = self._last
+        if pc is None and self._hierarchy is not None:
+            prepared: Any = self._hierarchy.cycle
+            chosen = {**chosen, "ksp_max_it": 2000}
+        else:
+
+            def prepared(ksp: PETSc.KSP) -> Any:
+                return contextlib.nullcontext(ksp.setPC(pc))
+
+        step, iterations, _ = solve_linear(self.system.matrix, rhs, chosen, [], prepared)
+        step[self.system.fixed] = 0
+        self.iterations += iterations
+        return step
 
     def _add_grid(self, hierarchy: Hierarchy, steps: Sequence[Interpolation]) -> None:
-        system, prolongation = self._system, interpolation(self._comm, steps)
+        system, prolongation = self.system, interpolation(self._comm, steps)
         self.u = np.where(system.fixed, system.values, multiply(prolongation, self.u))
         hierarchy.add(system.matrix, system.fixed, prolongation)
 
     def _solve_alone(self) -> None:
-        self._hierarchy, self.is_complete, system = None, True, self._system
+        self._hierarchy, self.is_complete, system = None, True, self.system
         size = system.matrix.size[0]
         solvers = options.without_hierarchy(
             self._comm, self._d, size, self._convective, self._is_hard
@@ -101,7 +120,7 @@ class Strategy:
     ) -> PETSc.PC | None:
         """Solve for the error of u. Return the preconditioner, or None if it may and does fail."""
         free_dropped(self._comm)
-        system, chosen = self._system, options.overridden(defaults, self._user)
+        system, chosen = self.system, options.overridden(defaults, self._user)
         prepared = self._hierarchy.cycle if self._hierarchy else contextlib.nullcontext
         # Multigrid's options may be meant for later levels.
         due = [k for k in self._user if self._hierarchy or not k.startswith(("mg_", "pc_mg_"))]
@@ -115,6 +134,7 @@ class Strategy:
             self.iterations += chosen["ksp_max_it"]
             return None
         step[system.fixed] = 0
+        self._last = chosen, None if self._hierarchy else pc
         self.u += step
         self.iterations += iterations
         return pc

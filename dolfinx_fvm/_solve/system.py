@@ -11,6 +11,7 @@ from dolfinx_fvm._base.parallel import together
 from dolfinx_fvm._kernels.sparse import LocalMatrix
 from dolfinx_fvm._mesh.topology import facet_corners, facet_vertices
 from dolfinx_fvm._problem.binding import Binding
+from dolfinx_fvm._solve.balances import supply
 from dolfinx_fvm._solve.linear import multiply
 from dolfinx_fvm._solve.scheme import Scheme
 
@@ -22,12 +23,14 @@ class System:
     Attributes:
         matrix: The matrix.
         load: Like the following, for each owned vertex.
+        source: The part of the load that comes from the cells.
         fixed: Whether u is given there.
         values: The given values, and 0 elsewhere.
     """
 
     matrix: PETSc.Mat
     load: Array
+    source: Array
     fixed: Array
     values: Array
 
@@ -47,19 +50,20 @@ def assemble(scheme: Scheme, binding: Binding) -> System:
     layout = binding.layout
     cells, halo = layout.cells[: layout.owned], layout.vertex_halo
     with together(layout.comm):
-        matrix, load = LocalMatrix(cells, halo), np.zeros(halo.size)
+        matrix = LocalMatrix(cells, halo)
         for part, values in binding.run(scheme.matrix, binding.owned):
             matrix.add(part, values)
         for condition, kernel in scheme.facet_matrix.items():
             for part, values in binding.run(kernel, binding.facets[condition]):
                 matrix.add(part[:, 0], values)
-        for part, values in binding.run(scheme.load, binding.owned):
-            np.add.at(load, cells.take(part, axis=0).ravel(), values.ravel())
+        source = supply(scheme, binding, binding.owned)
+        load = source.copy()
         for condition, kernel in scheme.facet_load.items():
             for part, values in binding.run(kernel, binding.facets[condition]):
                 np.add.at(load, cells[part[:, 0]].ravel(), values.ravel())
     fixed, given = _dirichlet_values(scheme, binding)
-    return System(matrix.to_petsc(), halo.collect(load), fixed, given)
+    load, source = halo.collect(np.column_stack([load, source])).T
+    return System(matrix.to_petsc(), load.copy(), source.copy(), fixed, given)
 
 
 def _dirichlet_values(scheme: Scheme, binding: Binding) -> tuple[Array, Array]:
