@@ -73,7 +73,7 @@ def test_the_effectivity_does_not_grow_with_alpha(comm):
 @pytest.mark.parametrize(("d", "n"), [(2, 48), (3, 9)])
 def test_rules_on_small_cells_are_exact_for_a_linear_reaction(comm, d, n, method):
     msh = helpers.grid(comm, d, n)
-    problem = fvm.Problem(1.0, 1.0, reaction=lambda x: 10 + 300 * x[0])
+    problem = fvm.Problem(1.0, 1.0, reaction=lambda x: 10 + 200 * x[0])
     graded, full = (fvm.solve(problem, msh, method, quadrature_degree=k) for k in (None, 5))
     assert helpers.values(graded.u) == pytest.approx(helpers.values(full.u), rel=1e-10)
     assert fvm.estimate(graded).eta2 == pytest.approx(fvm.estimate(full).eta2, rel=1e-8)
