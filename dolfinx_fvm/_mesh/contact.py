@@ -103,11 +103,12 @@ def _contacts(layout: Layout, merged: Array | None) -> Array:
 
     segments = [np.empty((0, 2, layout.dim))]
     for i, j in overlaps(wanted, Tree(theirs.own_bounds())):
-        facets = ours[i]
-        others = theirs[j]
+        near = ~_is_behind(ours.corners[i, :-1], theirs.corners[j], theirs.normals[j, -1])
+        facets = ours[i[near]]
+        others = theirs[j[near]]
         segments += _common_segments(facets, others)
         if merged is not None:
-            is_gap = merged[cells[i, :-1]].all(axis=1) & _form_a_wedge(facets, others)
+            is_gap = merged[cells[i[near], :-1]].all(axis=1) & _form_a_wedge(facets, others)
             segments.append(facets.corners[is_gap, :2])
     return np.concatenate(segments)
 
@@ -117,6 +118,16 @@ def _boundary_cells(layout: Layout) -> Array:
     facets = layout.boundary_facets
     opposite = layout.cells[facets[:, 0], facets[:, 1]]
     return np.column_stack([topology.facet_vertices(layout.cells, facets), opposite])
+
+
+def _is_behind(facets: Array, cells: Array, inward: Array) -> Array:
+    """Tell whether facets (n, d, d) lie a whole cell (n, d + 1, d) behind that cell's own facet.
+
+    This rules out the two faces of a thin plate at little cost.
+    """
+    depths = np.einsum("nki,ni->kn", facets - cells[:, :1], inward, order="C")
+    height = np.einsum("ni,ni->n", cells[:, -1] - cells[:, 0], inward)
+    return depths.min(axis=0) > 0.99 * height
 
 
 def _shared_vertices(facets: _Rim, others: _Rim) -> Array:
