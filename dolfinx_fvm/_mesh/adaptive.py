@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 from mpi4py import MPI
 
@@ -18,7 +18,7 @@ from dolfinx_fvm._base.checks import check_choice
 from dolfinx_fvm._base.parallel import reduce, together
 from dolfinx_fvm._mesh import balance, topology, transfer
 from dolfinx_fvm._mesh.bisection import bisect
-from dolfinx_fvm._mesh.groups import Groups, TagList, split_names
+from dolfinx_fvm._mesh.groups import Groups, Names, TagList, split_names
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.lineage import Generation, Interpolation
 from dolfinx_fvm._mesh.numbering import build_layout
@@ -51,7 +51,7 @@ class AdaptiveMesh:
         msh: dolfinx.mesh.Mesh,
         cell_tags: dolfinx.mesh.MeshTags | TagList | None = None,
         facet_tags: dolfinx.mesh.MeshTags | TagList | None = None,
-        names: Mapping[str, Any] | None = None,
+        names: Names | None = None,
         *,
         unjoined: Unjoined = "warn",
     ) -> None:
@@ -80,7 +80,8 @@ class AdaptiveMesh:
 
         At the start this is `msh`. If that lacks ghost cells, is curved or in single precision,
         or had nodes merged, it is a copy with the same owned cells in the same order. The copy
-        keeps `original_cell_index`, and the `input_global_indices` of its vertices.
+        keeps `original_cell_index`, and the `input_global_indices` of its vertices. Where
+        nodes were dropped, those have gaps, so read XDMF tags on `msh` rather than on the copy.
         """
         return self._layout.space.mesh
 
@@ -98,7 +99,8 @@ class AdaptiveMesh:
         """
         if not self._facet_groups.tags:
             return None
-        layout, facets = self._layout, cell_facets(self.mesh)
+        layout = self._layout
+        facets = cell_facets(self.mesh)
         at = self._line[-1].meshes[layout.domain.ufl_id()]
         by_cell = np.take_along_axis(unsigned(layout.state.labels), at.argsort(axis=1), axis=1)
         labels = np.zeros(facets.max(initial=-1) + 1, np.int32)
@@ -107,7 +109,7 @@ class AdaptiveMesh:
         return self._meshtags(self._facet_groups, layout.dim - 1, labels)
 
     @property
-    def names(self) -> dict[str, Any]:
+    def names(self) -> dict[str, tuple[int, int] | list[tuple[int, int]]]:
         """`{name: (dimension, tag)}`. A name of both a cell and a facet group has both pairs."""
         pairs: dict[str, list[tuple[int, int]]] = {}
         for codim, groups in enumerate([self._cell_groups, self._facet_groups]):
@@ -174,7 +176,8 @@ class AdaptiveMesh:
                 times = finer._line[-1].inherit(self._layout.comm, times)
             finer = finer._bisect((times - done).clip(0, stride), rebalance)
             steps += finer._steps
-        finer._steps, finer._parent_range = tuple(steps), self._layout.cell_halo.owned_range
+        finer._steps = tuple(steps)
+        finer._parent_range = self._layout.cell_halo.owned_range
         return finer
 
     def _bisect(self, times: Array, rebalance: bool) -> "AdaptiveMesh":
@@ -186,14 +189,17 @@ class AdaptiveMesh:
         if rebalance:
             cells, vertices = balance.rebalance(old.comm, cells, vertices)
         layout, rows = build_layout(old.comm, cells, vertices)
-        weights, ancestors = (
-            vertices.weights.take(rows, 0),
-            narrow(vertices.ancestors).take(rows, 0),
-        )
+        weights = vertices.weights.take(rows, 0)
+        ancestors = narrow(vertices.ancestors).take(rows, 0)
         if self._projections:
             project(layout, self._facet_groups, self._projections, is_new=weights[:, 0] < 1)
-        origin = narrow(cells.parent_rank), cells.parent, narrow(cells.path), cells.g
-        generation = Generation(_vertex_places(layout), *origin)
+        generation = Generation(
+            meshes=_vertex_places(layout),
+            parent_rank=narrow(cells.parent_rank),
+            parent=cells.parent,
+            path=narrow(cells.path),
+            g=cells.g,
+        )
         step = Interpolation(ancestors, weights, old.vertex_halo.owned_range)
         return self._with(
             keep=False, _layout=layout, _line=(*self._line, generation), _steps=(step,)
@@ -210,7 +216,7 @@ class AdaptiveMesh:
             values = generation.inherit(self._layout.comm, values)
         return values
 
-    def _with(self, keep: bool = True, **changes: Any) -> "AdaptiveMesh":
+    def _with(self, keep: bool = True, **changes: object) -> "AdaptiveMesh":
         """Return a changed copy, which keeps the cached properties or not."""
         other = object.__new__(AdaptiveMesh)
         kept = {name: value for name, value in vars(self).items() if keep or name.startswith("_")}
@@ -221,7 +227,7 @@ class AdaptiveMesh:
         """Compute the properties that need all ranks, so that one rank alone may read them."""
         _ = self.mesh, self.facet_tags, self.parent_cells
 
-    def _meshtags(self, groups: Groups, dim: int, labels: Array) -> Any:
+    def _meshtags(self, groups: Groups, dim: int, labels: Array) -> dolfinx.mesh.MeshTags | None:
         if not groups.tags:
             return None
         tags = dolfinx.mesh.meshtags(self.mesh, dim, *groups.expand(labels))

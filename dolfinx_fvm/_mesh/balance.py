@@ -39,14 +39,17 @@ def rebalance(
     if reduce(comm, n, MPI.MAX) <= np.ceil(TOLERANCE * total / comm.size):
         return cells, vertices
     start = offset(comm, n)
-    first = [-(-rank * total // comm.size) - start for rank in (comm.rank, comm.rank + 1)]
-    stay = slice(*np.clip(first, 0, n))
+    # The stretch that this rank is to hold, counted from its first cell.
+    first = _first_cell(comm.rank, comm.size, total) - start
+    end = _first_cell(comm.rank + 1, comm.size, total) - start
+    stay = slice(*np.clip([first, end], 0, n))
     leave = np.r_[: stay.start, stay.stop : n]
     ranks = (start + leave) * comm.size // total
-    kept, leaving = cells[stay], cells[leave]
+    kept = cells[stay]
+    leaving = cells[leave]
     # A rank that receives makes room now, while those that send are packing.
-    size = first[1] - first[0]
-    below = min(max(-first[0], 0), size)
+    size = end - first
+    below = min(max(-first, 0), size)
     result = kept.padded(below, size - below - len(kept))
 
     # Each vertex goes once to each rank that needs it. One that goes to several ranks, or also
@@ -62,8 +65,14 @@ def rebalance(
     source, *columns = exchange(comm, ranks, *leaving.columns())
     arrived = Children(*columns)
     arrived.simplices = index[arrived.simplices + np.searchsorted(vertex_source, source)[:, None]]
-    result[:below], result[below + len(kept) :] = arrived[:below], arrived[below:]
+    result[:below] = arrived[:below]
+    result[below + len(kept) :] = arrived[below:]
     return result, vertices
+
+
+def _first_cell(rank: int, ranks: int, total: int) -> int:
+    """Return where a rank's equal share of all cells starts."""
+    return (rank * total + ranks - 1) // ranks
 
 
 def _address(simplices: Array, ranks: Array, count: int) -> tuple[Array, Array]:
@@ -71,7 +80,8 @@ def _address(simplices: Array, ranks: Array, count: int) -> tuple[Array, Array]:
 
     The cells are renumbered in place, by their vertices' positions among those of their rank.
     """
-    index, trips = np.empty(count, np.int32), [np.empty((2, 0), np.int64)]
+    index = np.empty(count, np.int32)
+    trips = [np.empty((2, 0), np.int64)]
     for rank, rows in groups(ranks):
         cells = simplices[rows[0] : rows[-1] + 1]
         needed = used_vertices(cells, count)

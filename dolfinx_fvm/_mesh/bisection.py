@@ -26,7 +26,8 @@ def bisect(layout: Layout, times: Array, order: Array) -> tuple[Children, Vertic
     The children come parent by parent, in the given order (int32) of the parents.
     """
     comm = layout.comm
-    least = int(np.bincount(times) @ 2.0 ** np.arange(int(times.max(initial=-1)) + 1))
+    cells_by_times = np.bincount(times)
+    least = int(cells_by_times @ 2.0 ** np.arange(cells_by_times.size))
     check_size(comm, layout.dim, least)
     with together(comm):
         cuts = _Cuts(layout, times, room=least)
@@ -48,9 +49,14 @@ class _Cuts:
     """The edges that one rank has cut, each known by its midpoint."""
 
     def __init__(self, layout: Layout, times: Array, room: int) -> None:
-        self.rank, self.d, self.times = layout.comm.rank, layout.dim, times
+        self.rank = layout.comm.rank
+        self.d = layout.dim
+        self.times = times
         self.cells = layout.state
-        self.coarse = self.count = self.told = n = layout.vertex_halo.size
+        n = layout.vertex_halo.size
+        self.coarse = n  # The vertices before any cut.
+        self.count = n  # The vertices so far.
+        self.told = n  # The vertices that the neighbours know of.
         self.leaves = np.ones(layout.owned, np.int32)
         self.seen = (times == 0).astype(np.int32)
         self.touched = np.zeros(n, np.int32)
@@ -120,6 +126,7 @@ class _Cuts:
         self.told = self.count
 
     def check_lengths(self) -> None:
+        """Refuse cuts of edges that are too short for floating point."""
         bounds = SHORTEST_RELATIVE, SHORTEST[self.d]
         m = LOOPS.find_short_edge(self.coarse, self.count, self.links, self.x, *bounds)
         if m >= 0:
@@ -132,18 +139,24 @@ class _Cuts:
             )
 
     def children(self, order: Array) -> Children:
+        """Return the cells after all cuts, parent by parent in the given order."""
         parent = np.repeat(order, self.leaves[order])
-        n, old = parent.size, self.cells
-        simplices, labels = (np.empty((n, self.d + 1), np.int32) for _ in range(2))
-        g, path = np.empty(n, np.int8), np.empty(n, np.uint32)
+        n = parent.size
+        old = self.cells
+        simplices = np.empty((n, self.d + 1), np.int32)
+        labels = np.empty((n, self.d + 1), np.int32)
+        g = np.empty(n, np.int8)
+        path = np.empty(n, np.uint32)
         coarse = (self.d, order.size, order, old.simplices, old.labels, old.g)
         LOOPS.write_children(*coarse, self.links, simplices, labels, g, path)
         rank = np.full(n, self.rank, np.int32)
         return Children(simplices, g, labels, old.region.take(parent), rank, parent, path)
 
     def vertices(self) -> Vertices:
+        """Return the old vertices, and then the midpoints."""
         n = self.count
-        ancestors, weights = (np.zeros((n, self.d + 1), t) for t in (np.int64, np.float32))
+        ancestors = np.zeros((n, self.d + 1), np.int64)
+        weights = np.zeros((n, self.d + 1), np.float32)
         LOOPS.trace_ancestors(self.d, self.coarse, n, self.links, self.key, ancestors, weights)
         border = self.sharers[:n] != 0
         return Vertices(self.x[:n], self.key[:n], self.home[:n], border, ancestors, weights)

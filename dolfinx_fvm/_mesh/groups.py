@@ -5,8 +5,9 @@ An entity may be in several groups, so it carries a *label*: the index of its se
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
+import dolfinx
 import numpy as np
 
 from dolfinx_fvm._base.arrays import Array
@@ -14,6 +15,10 @@ from dolfinx_fvm._base.checks import is_integer
 from dolfinx_fvm._base.halo import Halo
 
 Tag = int | str
+#: The tags of each label.
+Members = tuple[tuple[int, ...], ...]
+#: For each name a tag, a pair (dimension, tag), or several pairs.
+Names = Mapping[str, int | Sequence[int] | Sequence[Sequence[int]]]
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Groups:
     """
 
     kind: str
-    members: tuple[tuple[int, ...], ...]
+    members: Members
     names: Mapping[str, int]
 
     @property
@@ -59,7 +64,8 @@ class Groups:
         which = np.full(len(self.members), -1)
         for i, tag in enumerate(tags):
             labels = self.labels(tag)
-            if (other := which[labels].max()) >= 0:
+            other = which[labels].max()
+            if other >= 0:
                 raise ValueError(
                     f"There are two {what} on one {self.kind}, for the tags {tags[other]!r} and "
                     f"{tag!r}. Keep one of them."
@@ -87,14 +93,15 @@ class Groups:
         return entity, flat[(np.cumsum(sizes) - sizes)[labels[entity]] + within]
 
 
-def label_entities(halo: Halo, tags: Any) -> tuple[Array, tuple[tuple[int, ...], ...]]:
+def label_entities(halo: Halo, tags: dolfinx.mesh.MeshTags | TagList) -> tuple[Array, Members]:
     """Turn tags into a label for each owned and ghost entity, and the labels' tags. Collective.
 
     It is enough that one of the ranks which hold an entity tags it.
     """
     entity, tag = halo.to_owners(np.asarray(tags.indices), np.asarray(tags.values, np.int64))
     pairs = np.unique(entity << 32 | (tag + 2**31))
-    entity, tag = pairs >> 32, pairs & (2**32 - 1)
+    entity = pairs >> 32
+    tag = pairs & (2**32 - 1)
     place = np.arange(entity.size) - np.searchsorted(entity, entity)
 
     # Give every entity its first tag, then its second, and so on.
@@ -113,27 +120,33 @@ def label_entities(halo: Halo, tags: Any) -> tuple[Array, tuple[tuple[int, ...],
     return halo.extend(renumber[labels]), tuple(everywhere)
 
 
-def split_names(names: Mapping[str, Any] | None, d: int) -> dict[int, dict[str, int]]:
+def split_names(names: Names | None, d: int) -> dict[int, dict[str, int]]:
     """Sort the `names` of `AdaptiveMesh` by the dimensions d and d - 1."""
     result: dict[int, dict[str, int]] = {d: {}, d - 1: {}}
     if not isinstance(names, Mapping | None):
         raise TypeError(f"names must be a dict from name to (dimension, tag), not {names!r}.")
     for name, value in (names or {}).items():
-        if is_integer(value):
-            value = [(d, value), (d - 1, value)]
-        elif isinstance(value, tuple | list) and value and is_integer(value[0]):
-            value = [value]
-        if not (isinstance(name, str) and isinstance(value, tuple | list) and _are_pairs(value)):
+        pairs = _as_pairs(value, d)
+        if not isinstance(name, str) or pairs is None:
             raise TypeError(
                 f"names maps a string to a tag or to (dimension, tag), but has {name!r}: {value!r}."
             )
-        for dim, tag in value:
+        for dim, tag in pairs:
             result.get(dim, {})[name] = int(tag)
     return result
 
 
-def _are_pairs(items: Any) -> bool:
-    return all(
-        isinstance(item, tuple | list) and len(item) == 2 and all(map(is_integer, item))
-        for item in items
-    )
+def _as_pairs(value: object, d: int) -> Sequence[Sequence[int]] | None:
+    """Return the pairs (dimension, tag) that a value of `Names` stands for; None if it is none."""
+    if is_integer(value):
+        tag = cast(int, value)
+        return [(d, tag), (d - 1, tag)]
+    if not isinstance(value, tuple | list):
+        return None
+    if _is_pair(value):
+        return [value]
+    return value if all(map(_is_pair, value)) else None
+
+
+def _is_pair(item: object) -> bool:
+    return isinstance(item, tuple | list) and len(item) == 2 and all(map(is_integer, item))

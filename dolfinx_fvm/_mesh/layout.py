@@ -2,12 +2,12 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 
 from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._base.checks import point_text
@@ -33,7 +33,7 @@ class Layout:
         nodes: The geometry node of each vertex, if the mesh is the user's own.
     """
 
-    domain: Any
+    domain: ufl.Mesh
     points: Array
     cells: Array
     state: Cells
@@ -44,14 +44,17 @@ class Layout:
     nodes: Array | None = None
 
     @functools.cached_property
-    def space(self) -> Any:
+    def space(self) -> dolfinx.fem.FunctionSpace:
         """DOLFINx's P1 space, whose mesh numbers the cells as we do. First use is collective.
 
         Solving needs only the arrays, so an adaptive run makes this after its peak in memory.
         """
-        halos = self.cell_halo, self.vertex_halo
-        space = cpp.create_p1_space(self.domain, self.cells, self.points, *halos)
-        self.points, self.cells = space.mesh.geometry.x, space.mesh.geometry.dofmaps[0]
+        space = cpp.create_p1_space(
+            self.domain, self.cells, self.points, self.cell_halo, self.vertex_halo
+        )
+        # The mesh has copied the arrays. Keeping its copies frees ours.
+        self.points = space.mesh.geometry.x
+        self.cells = space.mesh.geometry.dofmaps[0]
         return space
 
     def oriented_space(self) -> dolfinx.fem.FunctionSpace:
@@ -141,7 +144,8 @@ class Layout:
         while True:
             hit = np.zeros(seeds.size, bool)
             hit[part[reached]] = True
-            before, reached = reached, self.vertex_halo.combine(hit[part], np.logical_or)
+            before = reached
+            reached = self.vertex_halo.combine(hit[part], np.logical_or)
             if not any_rank(self.comm, (reached != before).any()):
                 return reached
 

@@ -32,14 +32,16 @@ class RefinementLimitError(ValueError):
 
 def check_size(comm: MPI.Intracomm, d: int, cells: int) -> None:
     """Refuse a mesh with this many cells on this rank if indices would overflow. Collective."""
-    most, total = int(reduce(comm, cells, MPI.MAX)), int(reduce(comm, cells))
+    most = int(reduce(comm, cells, MPI.MAX))
+    total = int(reduce(comm, cells))
     if most * d * (d + 1) > LOCAL_LIMIT:
         raise RefinementLimitError(
             f"The refined mesh would have at least {most:,} cells on one rank, but DOLFINx's "
             f"32-bit local indices allow {LOCAL_LIMIT // (d * (d + 1)):,}. Use more ranks."
         )
     # Bisection tends to 2 triangles or 5 to 6 tetrahedra per vertex; this leaves a margin.
-    if total > (allowed := GLOBAL_LIMIT * (19 if d == 2 else 40) // 10):
+    allowed = GLOBAL_LIMIT * (19 if d == 2 else 40) // 10
+    if total > allowed:
         raise RefinementLimitError(
             f"The refined mesh would have at least {total:,} cells, but the indices of this PETSc "
             f"allow about {allowed:,}. Use a PETSc that is configured --with-64-bit-indices."

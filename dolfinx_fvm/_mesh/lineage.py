@@ -6,11 +6,11 @@ it needs none of the meshes in between, and they can be freed.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from basix.finite_element import FiniteElement
 
 from dolfinx_fvm._base.arrays import Array, groups, to_barycentric
 from dolfinx_fvm._base.parallel import fetch
@@ -63,7 +63,7 @@ class Generation:
         """Give each cell its parent's row of `values`. Collective."""
         return fetch(comm, self.parent_rank, self.parent, values)
 
-    def hand_down(self, comm: MPI.Intracomm, element: Any, table: Array) -> Array:
+    def hand_down(self, comm: MPI.Intracomm, element: FiniteElement, table: Array) -> Array:
         """Turn a table of the parents into one of the children, in Maubach's order. Collective."""
         d = element.points.shape[1]
         codes = self.path.astype(np.int64) * 4 + self.g
@@ -71,7 +71,7 @@ class Generation:
         return _restrict(element, table, codes, lambda code: _corners(d, *divmod(code, 4)))
 
 
-def reorder(element: Any, table: Array, at: Array) -> Array:
+def reorder(element: FiniteElement, table: Array, at: Array) -> Array:
     """Rewrite a table for cells whose vertex i is the present vertex at[:, i]."""
     shifts = 2 * np.arange(at.shape[1])
     identity = np.eye(at.shape[1])
@@ -93,7 +93,9 @@ def _corners(d: int, path: int, g: int) -> Array:
     return corners
 
 
-def _restrict(element: Any, table: Array, codes: Array, corners: Callable[[int], Array]) -> Array:
+def _restrict(
+    element: FiniteElement, table: Array, codes: Array, corners: Callable[[int], Array]
+) -> Array:
     """Express each cell's polynomial on the simplex with the barycentric `corners` of its code."""
     if element.dim == 1:
         return table

@@ -47,9 +47,10 @@ def find_sharers(comm: MPI.Intracomm, rows: Array, keys: Array, homes: Array) ->
     """Return the pairs (row, other rank) for which that rank offers the same key. Collective."""
     holder, row, key = exchange(comm, homes[rows], rows, keys[rows])
     order = np.argsort(key)  # Searching is much faster for sorted keys.
-    i, j = (order[k] for k in join(key[order], key[order]))
-    i, j = i[i != j], j[i != j]
-    _, row, other = exchange(comm, holder[i], row[i], holder[j])
+    i, j = join(key[order], key[order])
+    asking = order[i[i != j]]
+    sharing = order[j[i != j]]
+    _, row, other = exchange(comm, holder[asking], row[asking], holder[sharing])
     return np.column_stack([row, other]).astype(np.int32)
 
 
@@ -60,7 +61,8 @@ def _number_vertices(
     foreign = np.zeros(keys.size, bool)
     foreign[sharing[sharing[:, 1] < comm.rank, 0]] = True
     is_ghost = foreign[used]
-    mine, theirs = used[~is_ghost], used[is_ghost]
+    mine = used[~is_ghost]
+    theirs = used[is_ghost]
     start = offset(comm, mine.size)
     number = np.empty(keys.size, np.int64)
     number[mine] = np.arange(start, start + mine.size)
@@ -97,10 +99,12 @@ def _local_indices(halo: Halo, numbers: Array) -> tuple[Array, Array]:
         The local indices (int32), and the position in `numbers` of each unknown one.
     """
     distinct, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
-    local, ghost = distinct - halo.start, find(halo.ghosts, distinct)
+    local = distinct - halo.start
+    ghost = find(halo.ghosts, distinct)
     new = np.flatnonzero(((local < 0) | (local >= halo.owned)) & (ghost < 0))
     new = new[np.argsort(first[new])]
-    local[ghost >= 0], local[new] = halo.owned + ghost[ghost >= 0], halo.size + np.arange(new.size)
+    local[ghost >= 0] = halo.owned + ghost[ghost >= 0]
+    local[new] = halo.size + np.arange(new.size)
     return local.astype(np.int32)[inverse], first[new]
 
 
@@ -109,7 +113,8 @@ def add_ghosts(corners: Array, state: Cells, x: Array, halo: Halo, sharing: Arra
 
     Collective. The result lists the vertices of each cell as `corners` does.
     """
-    comm, n = halo.comm, len(corners)
+    comm = halo.comm
+    n = len(corners)
     start = offset(comm, n)
     rank, cell = _cells_to_share(corners, halo, sharing).T
     v = corners[cell]

@@ -23,7 +23,9 @@ def check_projections(groups: Groups, projections: Projections) -> None:
 
 def project(layout: Layout, groups: Groups, projections: Projections, is_new: Array) -> None:
     """Project the new owned vertices of a mesh that is still being built. Collective."""
-    halo, d, before = layout.vertex_halo, layout.dim, layout.x.copy()
+    halo = layout.vertex_halo
+    d = layout.dim
+    before = layout.x.copy()
     x = before.copy()
     for tag, projection in projections.items():
         tagged = np.zeros(halo.size, bool)

@@ -6,7 +6,8 @@ import numpy.typing as npt
 from dolfinx_fvm._base.arrays import Array
 from dolfinx_fvm._base.checks import is_integer
 
-_MOST_BISECTIONS = 24  # The closure's must fit beside them in the 31 bits of a child's path.
+#: A path stores 31 bisections, of which we keep seven for the closure.
+_MOST_BISECTIONS = 24
 
 
 def bisection_counts(owned: int, cells: npt.ArrayLike | None, bisections: int) -> Array:
@@ -20,7 +21,8 @@ def bisection_counts(owned: int, cells: npt.ArrayLike | None, bisections: int) -
             f"cells must be a list of indices, not {index.dtype} of shape {index.shape}. "
             "For a mask, pass np.flatnonzero(mask)."
         )
-    if (outside := (index < 0) | (index >= owned)).any():
+    outside = (index < 0) | (index >= owned)
+    if outside.any():
         raise ValueError(
             f"The cell {index[outside][0]} is not one of the {owned} cells that its rank owns. "
             "Pass local indices, without ghosts."

@@ -86,7 +86,8 @@ def pair_facets(cells: Array, owned: int, vertices: int) -> tuple[Array, Array]:
     n, width = cells.shape
     pairs = np.empty((n * width // 2, 4), np.int32)
     waiting = np.zeros((n, 4), np.uint8)
-    first, entries = np.full(vertices, -1, np.int32), np.empty((n * width, 5), np.int32)
+    first = np.full(vertices, -1, np.int32)
+    entries = np.empty((n * width, 5), np.int32)
     count = LOOPS.pair_facets(width - 1, n, owned, cells, first, entries, waiting, pairs)
     single = np.flatnonzero(waiting[:owned].view(bool))
     return pairs[:count], np.column_stack(np.divmod(single, 4)).astype(np.int32)

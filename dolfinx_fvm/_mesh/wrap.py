@@ -14,7 +14,7 @@ from dolfinx_fvm._base.parallel import private, reduce, together
 from dolfinx_fvm._mesh import bisection, cpp, topology
 from dolfinx_fvm._mesh.contact import contact_warning
 from dolfinx_fvm._mesh.copies import ghosted_copy
-from dolfinx_fvm._mesh.groups import Groups, TagList, label_entities
+from dolfinx_fvm._mesh.groups import Groups, Members, TagList, label_entities
 from dolfinx_fvm._mesh.labelling import maubach_order
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.merging import merge
@@ -22,7 +22,6 @@ from dolfinx_fvm._mesh.numbering import find_sharers
 from dolfinx_fvm._mesh.patch import Cells
 from dolfinx_fvm._mesh.shapes import sliver_warning
 
-Members = tuple[tuple[int, ...], ...]
 type Tags = dolfinx.mesh.MeshTags | TagList
 Unjoined = Literal["warn", "merge", "keep"]
 
@@ -173,7 +172,8 @@ def check_shapes(x: Array, cells: Array) -> None:
     """Refuse cells without volume, on a scale that does not depend on the unit of length."""
     d = cells.shape[1] - 1
     corners = x[cells, :d]
-    if not (finite := np.isfinite(corners).all(axis=(1, 2))).all():
+    finite = np.isfinite(corners).all(axis=(1, 2))
+    if not finite.all():
         points = ", ".join(map(point_text, corners[finite.argmin()]))
         raise ValueError(
             f"The cell with the vertices {points} has a coordinate that is not finite."
