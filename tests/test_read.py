@@ -89,6 +89,7 @@ def test_a_file_that_is_cut_off_gives_no_smaller_mesh(comm, shared_dir, name):
     [
         ("a.mesh", b"Vertices\n8", b"Vertices\n8000000000"),
         ("text.vtk", b"POINTS 8", b"POINTS 8000000000"),
+        ("text.vtk", b"physical 1 10", b"physical 1 8000000000"),
         ("text.vtu", b'NumberOfCells="10"', b'NumberOfCells="8000000000"'),
         ("a.meshb", np.int64(6).tobytes(), np.int64(8 * 10**12).tobytes()),
     ],

@@ -292,6 +292,23 @@ def test_netgen(comm, shared_dir, d):
     refused(comm, edit(comm, path, swap(b"endmesh", b"")), "cut off")
 
 
+def test_netgen_with_edge_descriptors(comm, shared_dir):
+    x, cells = box(2)
+    text = (
+        "mesh3d\ndimension\n2\nfacedescriptors\n1\n1 0 0 1 1\n"
+        f"surfaceelements\n2\n{lines(cells + 1, ' 2 1 0 0 3 {}')}volumeelements\n0\n"
+        "# p1 p2\nedgesegmentsgi3\n2\n1 3 -1 -1 0 1 0\n2 4 -1 -1 0 1 1\n"
+        f"points\n4\n{lines(x)}bcnames\n2\n1\thot\n2\tcold\nendmesh\nGeometry\npoints\n"
+    )
+    mesh = read(comm, write_text(comm, shared_dir / "a.vol", text))
+    assert mesh.names == {"hot": (1, 1), "cold": (1, 2)}
+    check_side(mesh, 2, 1)
+
+
+def test_a_plane_netgen_mesh_with_three_coordinates(comm, shared_dir):
+    check_strip(read(comm, write_strip(comm, shared_dir / "a.vol", array="netgen:index")))
+
+
 @DIMENSIONS
 def test_dolfin_xml(comm, shared_dir, d):
     x, cells = box(d)
@@ -362,5 +379,7 @@ def test_unjoined_is_passed_on(comm, shared_dir):
     triangles = {"triangle": np.arange(6).reshape(2, 3)}
     path = write_cells(comm, shared_dir / "a.vtu", x[cells.ravel()], triangles)
     assert measure(read(comm, path, unjoined="keep"), "ds") == pytest.approx(4 + 2 * 2**0.5)
+    assert measure(read(comm, path, unjoined="merge"), "ds") == pytest.approx(4)
+    read(comm, path, "unjoined")
     with pytest.raises(ValueError, match="unjoined"):
         fvm.read_mesh(path, comm, unjoined="glue")

@@ -90,7 +90,7 @@ def read_text(path: Path) -> Contents:
         raise ValueError("It has no MeshVersionFormatted: it is cut off, or no Medit mesh.")
     reader = _Reader(path, "i8", "f8")
     for keyword, body in zip(keywords, parts[2::2], strict=True):
-        if keyword == "End":
+        if keyword.upper() == "END":
             return reader.contents
         if keyword in _CODES:
             stream = Stream(f"section {keyword}", body, is_text=True)

@@ -10,6 +10,7 @@ from dolfinx_fvm._io.read.records import Stream
 from dolfinx_fvm._io.read.vtk_cells import SPLIT, check_types, convert_with_vtk
 
 _COUNTS = re.compile(rb"\n(POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA) +(\d+)(?: +(\d+))?", re.I)
+_FIELD = re.compile(rb"\n([!-~]+) (\d+) (\d+) [a-z_]+\w*\s")
 _DATASET = re.compile(rb"\nDATASET\s+(\w+)\s", re.I)
 _CELL_TYPES = re.compile(rb"\nCELL_TYPES +(\d+)[ \r]*\n", re.I)
 _UNKNOWN_TO_MESHIO = re.compile(
@@ -44,6 +45,8 @@ def read(path: Path) -> Contents:
         raise ValueError("It seems cut off: its last line has no line end.")
     for keyword, count, size in _COUNTS.findall(data):
         check_claim(f"Its section {keyword.decode()}", max(int(count), int(size or 0)), len(data))
+    for name, width, count in _FIELD.findall(data):
+        check_claim(f"Its array {name.decode()}", int(width) * int(count), len(data))
     claimed = _check_cell_types(path, data, is_text)
     if re.search(rb"\nCELL_DATA +\d+\s*(FIELD \S+ \d*\s*)?\Z", data[-1000:], re.I):
         raise ValueError("It seems cut off: its section CELL_DATA is empty.")

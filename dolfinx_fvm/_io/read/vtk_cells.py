@@ -25,7 +25,7 @@ _HIGHEST_TYPE = 81
 
 #: Filters for `convert_with_vtk`.
 COPY = "vtkAppendFilter()"
-MERGE = "vtkAppendFilter(merge_points=True)"
+MERGE = "vtkStaticCleanUnstructuredGrid()"
 SPLIT = "vtkDataSetTriangleFilter()"
 
 
