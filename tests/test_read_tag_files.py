@@ -77,3 +77,14 @@ def test_a_part_of_another_mesh(comm, shared_dir):
         fvm.read_mesh(domain, comm, tag_files={"hot": other})
     with pytest.raises(TypeError, match="tag_files"):
         fvm.read_mesh(domain, comm, tag_files={1: other})
+
+
+def test_both_sides_of_a_crack(comm, shared_dir):
+    x, cells = box(2)
+    x = x[cells.ravel()]
+    triangles = np.arange(6).reshape(2, 3)
+    domain = write_cells(comm, shared_dir / "domain.vtu", x, {"triangle": triangles})
+    crack = write_part(comm, shared_dir / "crack.vtu", x, triangles[:, ::2])
+    assert named_sizes(read(comm, domain, tag_files=crack, unjoined="keep")) == {"crack": 8**0.5}
+    vague = write_part(comm, shared_dir / "vague.vtu", x, triangles[:, ::2], with_ids=False)
+    read(comm, domain, "one side of a slit", tag_files=vague, unjoined="keep")

@@ -82,7 +82,7 @@ def read_mesh(
         warnings.simplefilter("always")
         mesh = AdaptiveMesh(msh, cell_tags, facet_tags, names, unjoined=unjoined)
     # After the last collective call: a filter may turn a warning into an error on one rank only.
-    for note in contents.notes:
+    for note in dict.fromkeys(contents.notes):
         warnings.warn(f"{path}: {note}", stacklevel=2)
     for warning in caught:
         warnings.warn(f"{path}: {warning.message}", warning.category, stacklevel=2)

@@ -27,7 +27,8 @@ class Group(NamedTuple):
 def absorb(comm: MPI.Intracomm, main: Contents, other: Contents) -> None:
     """Add the tags of another file to the mesh's. Collective."""
     with reading(other.path):
-        main.absorb(replace(other, tags=_renumber(comm, other.tags, other, main)))
+        tags = _renumber(comm, other.tags, other, main)
+    main.absorb(replace(other, tags=tags))
 
 
 def read_tag_file(
@@ -86,43 +87,63 @@ def _renumber(
     comm: MPI.Intracomm, parts: list[Tagged], other: Contents, main: Contents
 ) -> list[Tagged]:
     """Give elements of another file the node numbers of the mesh's file."""
-    if other.x is None or main.x is None:
+    if not parts or other.x is None or main.x is None:
         return parts
     x = nodes.in_space(main.x)
     if not any_rank(comm, not np.array_equal(nodes.in_space(other.x), x, equal_nan=True)):
         return parts
-    renumbered = []
-    for part in parts:
-        corners = part.corners.ravel()
-        points = nodes.coordinates(comm, other.x, corners)
-        # Only formats that one rank reads have these numbers.
-        claimed = None if other.bulk_nodes is None else other.bulk_nodes[corners]
-        numbers = _find_nodes(comm, x, points, claimed)
+    corners = np.concatenate([part.corners.ravel() for part in parts])
+    points = nodes.coordinates(comm, other.x, corners)
+    # Only formats that one rank reads have these numbers.
+    numbers = None if other.bulk_nodes is None else other.bulk_nodes[corners]
+    if numbers is None or not _are_at(comm, x, numbers, points):
+        numbers = _find_nodes(comm, x, points)
         if (stray := nodes.first(comm, points, numbers < 0)) is not None:
             raise ValueError(
                 f"Its node {point_text(stray)} is no node of {main.path}. The tags belong to "
                 "another mesh."
             )
-        renumbered.append(replace(part, corners=numbers.reshape(part.corners.shape)))
-    return renumbered
+        if (point := _on_coincident_nodes(comm, x, points)) is not None:
+            main.notes.append(
+                f"It has several nodes at {point_text(point)}, and {other.path.name} does not say "
+                "which it means. The tags of that file may lie on one side of a slit only."
+            )
+    pieces = np.split(numbers, np.cumsum([part.corners.size for part in parts])[:-1])
+    return [
+        replace(part, corners=piece.reshape(part.corners.shape))
+        for part, piece in zip(parts, pieces, strict=True)
+    ]
 
 
-def _find_nodes(comm: MPI.Intracomm, x: Array, points: Array, claimed: Array | None) -> Array:
+def _are_at(comm: MPI.Intracomm, x: Array, numbers: Array, points: Array) -> bool:
+    """Tell whether these nodes of x lie at the points (n, 3), up to single precision."""
+    count = int(reduce(comm, len(x)))
+    if any_rank(comm, ((numbers < 0) | (numbers >= count)).any()):
+        return False
+    there = nodes.coordinates(comm, x, numbers)
+    return not any_rank(comm, (_bits(there, np.float32) != _bits(points, np.float32)).any())
+
+
+def _find_nodes(comm: MPI.Intracomm, x: Array, points: Array) -> Array:
     """Return the numbers (n,) of the nodes x at points (n, 3), or -1.
 
-    Either file may be in single precision. Claimed numbers tell coincident nodes apart, and are
-    believed if the coordinates agree.
+    Either file may be in single precision.
     """
     starts = np.cumsum([0, *comm.allgather(len(x))])
-    if claimed is not None:
-        there = nodes.coordinates(comm, x, claimed.clip(0, starts[-1] - 1))
-        if not any_rank(comm, (_bits(there, np.float32) != _bits(points, np.float32)).any()):
-            return claimed
     rank, row = look_up(comm, _bits(x, np.float64), _bits(points, np.float64))
     if any_rank(comm, (rank < 0).any()):
         _check_distinct(comm, x, points)
         rank, row = look_up(comm, _bits(x, np.float32), _bits(points, np.float32))
     return np.where(rank < 0, -1, starts[rank] + row)
+
+
+def _on_coincident_nodes(comm: MPI.Intracomm, x: Array, points: Array) -> Array | None:
+    """Return one of the points at which x has several nodes, or None."""
+    exact = _bits(x, np.float64)
+    rank, row = look_up(comm, exact, exact)
+    copies = x[(rank != comm.rank) | (row != np.arange(len(x)))]
+    found, _ = look_up(comm, _bits(copies, np.float32), _bits(points, np.float32))
+    return nodes.first(comm, points, found >= 0)
 
 
 def _check_distinct(comm: MPI.Intracomm, x: Array, points: Array) -> None:
