@@ -9,8 +9,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx_fvm as fvm
-from dolfinx_fvm._base import parallel
+from dolfinx_fvm._backend import parallel
 from dolfinx_fvm._mesh import bisection
+from dolfinx_fvm._mesh.adaptive import forest_of
 
 counts: Counter[str] = Counter()
 
@@ -53,7 +54,7 @@ while level is None or level.history[-1].cells < cells_per_rank * world.size:
 petsc = PETSc.Log.Event(f"level {len(level.history) - 1}").getPerfInfo()
 run.close()
 
-layout = level.solution.mesh._layout
+layout = forest_of(level.solution.mesh).layout
 report = {"cells": layout.owned, "ghost cells": layout.cell_halo.ghosts.size}
 report["neighbours"] = len(set(layout.sharing[:, 1]))
 report |= {key: counts[key] for key in ("closure rounds", "collectives", "messages", "kB sent")}

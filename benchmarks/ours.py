@@ -7,6 +7,9 @@ import resource
 from mpi4py import MPI
 
 import dolfinx_fvm as fvm
+from dolfinx_fvm._loop.adapt import run
+from dolfinx_fvm._loop.settings import Settings
+from dolfinx_fvm._loop.stages import Stages
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("problem", choices=fvm.benchmarks.NAMES)
@@ -16,13 +19,17 @@ rule.add_argument("--max-levels", type=int)
 rule.add_argument("--max-cells", type=float)
 arguments = parser.parse_args()
 
-comm, rows = MPI.COMM_WORLD, []
-rules = {"max_levels": arguments.max_levels, "max_cells": arguments.max_cells}
-for level in fvm.levels(*fvm.benchmarks.load(arguments.problem, comm), **rules, verbose=False):
+comm = MPI.COMM_WORLD
+problem, mesh = fvm.benchmarks.load(arguments.problem, comm)
+settings = Settings(max_levels=arguments.max_levels, max_cells=arguments.max_cells, verbose=False)
+stages = Stages(problem, mesh, settings)  # As `levels` does; its stopwatch has the phases.
+rows = []
+for level in run(stages, mesh):
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     rows.append(vars(level.history[-1]) | {"peak_mb": peak})
     if level.reason or (arguments.error and level.history[-1].error <= arguments.error):
-        report = {"history": rows, "phases": level._phases, "imbalance": level.solution.imbalance()}
+        imbalance = level.solution.imbalance()
+        report = {"history": rows, "phases": stages.watch.phases, "imbalance": imbalance}
         if comm.rank == 0:
             print(json.dumps(report))
         break

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_fvm as fvm
-from dolfinx_fvm._tables import table
+from dolfinx_fvm._io.tables import table
 
 comm = MPI.COMM_WORLD
 

@@ -12,8 +12,8 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx_fvm as fvm
-from dolfinx_fvm._base.parallel import private
-from dolfinx_fvm._base.stopping import all_arrive, prompt_interrupts
+from dolfinx_fvm._backend.interrupts import all_arrive, prompt_interrupts
+from dolfinx_fvm._backend.parallel import private
 
 #: The last levels of the paper's Table 1 are 39 and 40.
 _PAPER_LEVELS = {"smooth": 40, "lshape": 41}

@@ -1,59 +1,57 @@
 """FEM beside FVM."""
 
-import dataclasses
 import importlib.util
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 
-from dolfinx_fvm._adapt import run
-from dolfinx_fvm._base.files import PathLike, claim, replacing, write_text
-from dolfinx_fvm._base.parallel import together
-from dolfinx_fvm._history import History, Row, ratio
-from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.files import PathLike, claim, replacing, write_text
+from dolfinx_fvm._backend.interrupts import prompt_interrupts
+from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._estimate.estimator import Assessment
+from dolfinx_fvm._loop.adapt import distinct_levels
+from dolfinx_fvm._loop.cycle import Start, cycle
+from dolfinx_fvm._loop.history import History, Row, appended, ratio, with_columns
+from dolfinx_fvm._loop.level import Level
+from dolfinx_fvm._loop.settings import Settings
+from dolfinx_fvm._loop.stages import Stages
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._pictures.convergence import comparison_figure
-from dolfinx_fvm._problem.binding import Binding
+from dolfinx_fvm._post.norms import norms
+from dolfinx_fvm._post.solution import Solution, approximation_of
 from dolfinx_fvm._problem.problem import Problem
-from dolfinx_fvm._settings import Settings
-from dolfinx_fvm._solve.norms import energy_norm
-from dolfinx_fvm._solve.solution import Solution
-from dolfinx_fvm._steps import Level, Steps
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _METHODS = ("fvm", "fem")
-_FILES = "history_fvm.csv", "history_fem.csv", "table.md", "table.tex", "comparison.png"
-_SHOWN = "cells error l2_error eta osc effectivity total_ratio distance imbalance seconds"
-
-
-@dataclass(frozen=True)
-class ComparedRow(Row):
-    """A `Row` of one method, with what sets it beside the other on the same mesh.
-
-    Attributes:
-        l2_error: ‖u - u_h‖. Like the next two, it is None without an exact solution.
-        effectivity: η over the energy error.
-        total_ratio: FVM's total error |||u - u_h||| + osc over FEM's, which the paper bounds.
-        distance: |||u_FVM - u_FEM|||; 0 if it is round-off, as for cellwise constant data.
-        imbalance: See `Solution.imbalance`.
-    """
-
-    l2_error: float | None
-    effectivity: float | None
-    total_ratio: float | None
-    distance: float
-    imbalance: float
+_FILES = ("history_fvm.csv", "history_fem.csv", "table.md", "table.tex", "comparison.png")
+_SHOWN = (
+    *("cells", "error", "l2_error", "eta", "osc"),
+    *("effectivity", "total_ratio", "distance", "imbalance", "seconds"),
+)
 
 
 @dataclass(frozen=True)
 class Comparison:
     """The histories of both methods. Nothing here is collective.
 
+    Their rows have five more columns. The first three are None without an exact solution.
+
+    - `l2_error`: ‖u - u_h‖.
+    - `effectivity`: η over the energy error.
+    - `total_ratio`: FVM's total error |||u - u_h||| + osc over FEM's, which the paper bounds.
+    - `distance`: |||u_FVM - u_FEM|||; 0 if it is round-off, as for cellwise constant data.
+    - `imbalance`: See `Solution.imbalance`.
+
     Attributes:
-        fvm: Its rows also have `l2_error`, `effectivity`, `total_ratio`, `distance`, `imbalance`.
-        fem: Likewise.
+        fvm: The history of the finite volume method.
+        fem: That of the finite element method.
     """
 
     fvm: History
@@ -61,10 +59,9 @@ class Comparison:
 
     def table(self, style: str = "markdown") -> str:
         """Return a table for each method with fitted rates, in "markdown" or "latex"."""
-        parts = [(m.upper(), getattr(self, m).table(_SHOWN.split(), style)) for m in _METHODS]
-        return "\n".join(f"{title}\n\n{body}" for title, body in parts)
+        return f"FVM\n\n{self.fvm.table(_SHOWN, style)}\nFEM\n\n{self.fem.table(_SHOWN, style)}"
 
-    def figure(self) -> Any:
+    def figure(self) -> "Figure":
         """Return a matplotlib `Figure` of the convergence and the imbalance of both methods."""
         return comparison_figure(self.fvm, self.fem)
 
@@ -89,89 +86,101 @@ def compare(
         same_meshes: Give both the meshes of one `method`, by default FVM, instead of their own.
         out: A folder for both histories as CSV, the table in both styles, and the figure.
         overwrite: Replace earlier results there.
-        **options: Those of `adapt`, such as `max_cells`, `theta` or `uniform`. Here all levels
+        **options: Those of `adapt`, such as `max_cells`, `theta` or `estimator`. Here all levels
             are solved in full by default.
     """
-    if "checkpoint" in options:
-        raise TypeError("compare runs both methods from the start, and takes no checkpoint.")
-    settings = Settings.of(**{"algebraic_fraction": 0} | options)
-    settings.require_stopping_rule()
+    settings = Settings.of_study("compare", **options)
     mesh = as_adaptive(mesh)
-    comm, folder = mesh._layout.comm, None if out is None else Path(out)
+    comm = forest_of(mesh).comm
+    folder = Path(out) if out is not None and comm.rank == 0 else None
     with together(comm):
-        if folder and comm.rank == 0:
+        if folder:
             claim([folder / name for name in _FILES], overwrite)
 
-    _compile(problem, mesh, settings)
     histories = dict.fromkeys(_METHODS, History())
-    is_shared = same_meshes or settings.uniform
-    for leader in [settings.method] if is_shared else _METHODS:
-        if settings.verbose and comm.rank == 0:
-            print(f"on the meshes of {leader.upper()}", flush=True)
-        for rows in _rows(problem, mesh, dataclasses.replace(settings, method=leader), is_shared):
+    with prompt_interrupts(comm.size > 1):
+        for method, row in _rows(problem, mesh, settings, same_meshes or settings.uniform):
+            histories[method] = appended(histories[method], row)
             with together(comm):
-                for method, row in rows.items():
-                    histories[method] = History((*histories[method], row))
-                    if folder and comm.rank == 0:
-                        path = folder / f"history_{method}.csv"
-                        histories[method].write_csv(path, overwrite=True)
+                if folder:
+                    histories[method].write_csv(folder / f"history_{method}.csv", overwrite=True)
     comparison = Comparison(**histories)
     with together(comm):
-        if folder and comm.rank == 0:
+        if folder:
             _write_summary(comparison, folder)
     return comparison
 
 
-def _compile(problem: Problem, mesh: AdaptiveMesh, settings: Settings) -> None:
-    """Compile ahead, so that neither method's time holds the kernels that they share."""
-    steps = [Steps(problem, mesh, dataclasses.replace(settings, method=m)) for m in _METHODS]
-    Binding(steps[0].model, mesh)  # Its kernels are the same for both.
+class _Follower(Stages):
+    """Stages that take their meshes, and their end, from the latest level of another run."""
+
+    leader: Level
+
+    def refine(self, mesh: AdaptiveMesh, bisections: Array) -> AdaptiveMesh:
+        """Return the leader's mesh."""
+        return self.leader.solution.mesh
+
+    def reason(self, number: int, mesh: AdaptiveMesh, assessment: Assessment | None) -> str | None:
+        """Stop when the leader does."""
+        return self.leader.reason
 
 
 def _rows(
-    problem: Problem, mesh: AdaptiveMesh, settings: Settings, both: bool
-) -> Iterator[dict[str, ComparedRow]]:
-    """Let one method refine and the other follow. Yield the leader's row, or `both` rows."""
-    leader, follower = _METHODS if settings.method == "fvm" else _METHODS[::-1]
-    steps = Steps(problem, mesh, dataclasses.replace(settings, method=follower))
-    for level in run(problem, mesh, settings):
-        if len(level.history) == len(steps.history):  # It comes again, as refinement has failed.
-            break
-        steps.watch.phases["refine"] = level._phases.get("refine", 0.0)
-        pair = {leader: level, follower: steps.level(level.solution.mesh)}
-        fvm, fem = (pair[method].history[-1] for method in _METHODS)
-        totals = [row.error + row.osc for row in (fvm, fem) if row.error is not None]
-        shared = {
-            "total_ratio": ratio(*totals) if totals else None,
-            "distance": _distance(*(p.solution for p in pair.values())),
-        }
-        yield {method: _extend(pair[method], shared) for method in (pair if both else [leader])}
+    problem: Problem, mesh: AdaptiveMesh, settings: Settings, is_shared: bool
+) -> Iterator[tuple[str, Row]]:
+    """Yield each row with its method: on the meshes of each, or on those of one if shared."""
+    by_method = {method: replace(settings, method=method) for method in _METHODS}
+    for each in by_method.values():  # So that neither's time holds the kernels that they share.
+        Stages(problem, mesh, each)
+    for leading in [settings.method] if is_shared else _METHODS:
+        (following,) = set(_METHODS) - {leading}
+        leader = Stages(problem, mesh, by_method[leading])
+        follower = _Follower(problem, mesh, by_method[following])
+        if settings.verbose and leader.comm.rank == 0:
+            print(f"on the meshes of {leading.upper()}", flush=True)
+        followed = cycle(follower, follower.reason, [], Start(mesh))
+        for level in distinct_levels(leader, mesh):
+            follower.leader = level
+            follower.watch.phases["refine"] = leader.watch.phases["refine"]
+            pair = {leading: level, following: next(followed)}
+            shared = _shared_columns(pair["fvm"], pair["fem"])
+            for method in pair if is_shared else [leading]:
+                yield method, _compared_row(pair[method], shared)
+        follower.free()
 
 
-def _extend(level: Level, shared: dict[str, Any]) -> ComparedRow:
-    row, solution = level.history[-1], level.solution
-    return ComparedRow(
-        **vars(row),
-        l2_error=None if row.error is None else solution.l2_error(),
-        effectivity=None if row.error is None else ratio(row.eta, row.error),
-        imbalance=solution.imbalance(),
+def _shared_columns(fvm: Level, fem: Level) -> dict[str, float | None]:
+    rows = [fvm.history[-1], fem.history[-1]]
+    totals = [row.error + row.osc for row in rows if row.error is not None]
+    return {
+        "total_ratio": ratio(*totals) if totals else None,
+        "distance": _distance(fvm.solution, fem.solution),
+    }
+
+
+def _compared_row(level: Level, shared: dict[str, float | None]) -> Row:
+    row = level.history[-1]
+    columns = {
+        "l2_error": None if row.error is None else level.solution.l2_error(),
+        "effectivity": None if row.error is None else ratio(row.eta, row.error),
         **shared,
-    )
+        "imbalance": level.solution.imbalance(),
+    }
+    return with_columns(row, columns)
 
 
 def _distance(one: Solution, other: Solution) -> float:
-    binding, u = one._binding, one.u.x.array
-    distance = energy_norm(binding, u - other.u.x.array)
-    return distance if distance > 1e-11 * energy_norm(binding, u) else 0.0
+    system = approximation_of(one).system
+    distance = norms(system, one.u.x.array - other.u.x.array).energy
+    is_round_off = distance <= 1e-11 * norms(system, one.u.x.array).energy
+    return 0.0 if is_round_off else distance
 
 
 def _write_summary(comparison: Comparison, folder: Path) -> None:
     write_text(folder / "table.md", comparison.table("markdown"), overwrite=True)
     write_text(folder / "table.tex", comparison.table("latex"), overwrite=True)
     if importlib.util.find_spec("matplotlib") is None:
-        warnings.warn(
-            "There is no figure without matplotlib: install the extra [plot].", stacklevel=3
-        )
+        warn("There is no figure without matplotlib: install the extra [plot].")
         return
     with replacing(folder / "comparison.png", overwrite=True) as scratch:
         comparison.figure().savefig(scratch, dpi=300)

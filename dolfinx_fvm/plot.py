@@ -20,18 +20,17 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._base.checks import check_choice
-from dolfinx_fvm._base.files import PathLike
-from dolfinx_fvm._base.parallel import together
-from dolfinx_fvm._history import History
-from dolfinx_fvm._marking import checked_squares
-from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
+from dolfinx_fvm._backend.checks import check_choice, checked_squares
+from dolfinx_fvm._backend.files import PathLike
+from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._loop.history import History
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._mesh.request import bisection_counts
 from dolfinx_fvm._pictures import fields
 from dolfinx_fvm._pictures.canvas import finish, prepare
 from dolfinx_fvm._pictures.convergence import draw_convergence
 from dolfinx_fvm._pictures.triangles import Triangles, gather
-from dolfinx_fvm._solve.solution import Solution
+from dolfinx_fvm._post.solution import Solution
 from dolfinx_fvm.studies import Sweep
 
 __all__ = ["convergence", "indicators", "mesh", "solution"]
@@ -106,7 +105,7 @@ def mesh(
         path: Likewise.
         overwrite: Likewise.
     """
-    layout = as_adaptive(mesh)._layout
+    layout = forest_of(as_adaptive(mesh)).layout
     comm, whole = layout.comm, Triangles.gathered(layout)
     with together(comm):
         flags = bisection_counts(layout.owned, [] if marked is None else marked, 1) > 0
@@ -143,7 +142,7 @@ def solution(
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
-    layout = solution.mesh._layout
+    layout = forest_of(solution.mesh).layout
     comm, whole = layout.comm, Triangles.gathered(layout)
     u = gather(comm, solution.u.x.array[: layout.vertex_halo.owned])
     with together(comm):
@@ -176,15 +175,10 @@ def indicators(
         path: Likewise.
         overwrite: Likewise.
     """
-    layout = as_adaptive(mesh)._layout
+    layout = forest_of(as_adaptive(mesh)).layout
     comm, whole = layout.comm, Triangles.gathered(layout)
     with together(comm):
-        values = checked_squares(comm, squared)
-        if values.shape != (layout.owned,):
-            raise ValueError(
-                f"squared needs one value for each of the {layout.owned} cells that rank "
-                f"{comm.rank} owns, but has the shape {values.shape}."
-            )
+        values = checked_squares(comm, squared, layout.owned)
     values = gather(comm, np.sqrt(values))
     with together(comm):
         if comm.rank > 0:

@@ -1,40 +1,28 @@
 """The paper's theory, observed along adaptive runs."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
-import numpy as np
 
-from dolfinx_fvm._adapt import run
-from dolfinx_fvm._base.parallel import reduce
-from dolfinx_fvm._estimate import estimate
-from dolfinx_fvm._history import History, Row, ratio
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.interrupts import prompt_interrupts
+from dolfinx_fvm._backend.parallel import reduce
+from dolfinx_fvm._discrete.system import Approximation
+from dolfinx_fvm._io.tables import table
+from dolfinx_fvm._loop.adapt import distinct_levels
+from dolfinx_fvm._loop.history import History, ratio, with_columns
+from dolfinx_fvm._loop.level import Level
+from dolfinx_fvm._loop.settings import Settings
+from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
+from dolfinx_fvm._post.norms import norms
+from dolfinx_fvm._post.solution import approximation_of, solution_of
 from dolfinx_fvm._problem.problem import Problem
-from dolfinx_fvm._settings import Settings
-from dolfinx_fvm._solve.norms import energy_norm
-from dolfinx_fvm._solve.solution import Solution
-from dolfinx_fvm._steps import Level
-from dolfinx_fvm._tables import table
 
 __all__ = ["Sweep", "sweep", "theory"]
-
-
-@dataclass(frozen=True)
-class _TheoryRow(Row):
-    marked_ratio: float
-    step: float
-    contraction: float
-    a1: float
-    a2_q: float
-    a2: float
-    a3: float
-    a4: float
 
 
 def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: Any) -> History:
@@ -58,47 +46,54 @@ def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: 
         **options: Those of `adapt`. Here all levels are solved in full by default. `out` gets
             the usual columns; `write_csv` on the result gives all.
     """
-    if "checkpoint" in options:
-        raise TypeError("theory needs every level of the run, and so takes no checkpoint.")
-    settings = Settings.of(**{"algebraic_fraction": 0} | options)
-    settings.require_stopping_rule()
-    pairs = itertools.pairwise(run(problem, as_adaptive(mesh), settings))
-    rows = [
-        _observe(coarse, fine, settings)
-        for coarse, fine in pairs
-        if len(fine.history) > len(coarse.history)
-    ]
-    rest = np.cumsum([row.step**2 for row in rows[::-1]])[::-1].tolist()
-    return History(
-        dataclasses.replace(row, a3=ratio(s, row.eta**2)) for row, s in zip(rows, rest, strict=True)
-    )
+    settings = Settings.of_study("theory", **options)
+    mesh = as_adaptive(mesh)
+    stages = Stages(problem, mesh, settings)
+    rows = []
+    constants = []
+    with prompt_interrupts(stages.comm.size > 1):
+        for coarse, fine in itertools.pairwise(distinct_levels(stages, mesh)):
+            rows.append(coarse.history[-1])
+            constants.append(_constants(coarse, fine, stages))
+    remaining = 0.0
+    for row, columns in zip(rows[::-1], constants[::-1], strict=True):
+        remaining += columns["step"] ** 2
+        columns["a3"] = ratio(remaining, row.eta**2)
+    return History(map(with_columns, rows, constants))
 
 
-def _observe(coarse: Level, fine: Level, settings: Settings) -> _TheoryRow:
-    mesh, binding, row = fine.solution.mesh, fine.solution._binding, coarse.history[-1]
-    comm, old = mesh._layout.comm, Solution._of(fine.solution._scheme, binding)
-    old.u = mesh.transfer(coarse.solution.u)
-    step = energy_norm(binding, fine.solution.u.x.array - old.u.x.array)
-    frozen = estimate(old, settings.mesh_size, dirichlet_oscillation=settings.dirichlet_oscillation)
+def _constants(coarse: Level, fine: Level, stages: Stages) -> dict[str, float]:
+    """Return the columns of `theory`. That of `a3` needs the later levels, and is left as NaN."""
+    row = coarse.history[-1]
+    system = approximation_of(fine.solution).system
+    space = system.space
+    old_u = space.mesh.transfer(coarse.solution.u).x.array
+    step = norms(system, fine.solution.u.x.array - old_u).energy
+    old_solution = solution_of(Approximation(system, [old_u]))
+    old_eta2 = stages.estimator(old_solution).estimate.eta2
 
     # A bisection halves the volume, and a projection hardly changes it.
-    parent_volumes = mesh._inherit(coarse.solution._binding.volumes)
-    kept = binding.volumes[: binding.owned.size] > 0.9 * parent_volumes
-    kept_before = mesh._inherit(coarse.estimate.eta2)[kept]
-    parts = [kept_before, fine.estimate.eta2[kept], fine.estimate.eta2[~kept], frozen.eta2[~kept]]
-    K, K_after, children, children_frozen = reduce(comm, [part.sum() for part in parts]).tolist()
-    R = max(row.eta**2 - K, 0.0)
-    return _TheoryRow(
-        **vars(row),
-        marked_ratio=ratio(row.marked, row.marked_eta),
-        step=step,
-        contraction=ratio(fine.estimate.eta**2, row.eta**2),
-        a1=ratio(abs(math.sqrt(K_after) - math.sqrt(K)), step),
-        a2_q=ratio(children_frozen, R),
-        a2=ratio(max(children - children_frozen, 0.0), step**2),
-        a3=math.nan,
-        a4=ratio(step, math.sqrt(R)),
-    )
+    parent_volumes = space.forest.inherit(approximation_of(coarse.solution).system.space.volumes)
+    is_kept = space.volumes[: space.layout.owned] > 0.9 * parent_volumes
+
+    def total(squares: Array) -> float:
+        return float(reduce(space.comm, squares.sum()))
+
+    kept_before = total(space.forest.inherit(coarse.estimate.eta2)[is_kept])
+    kept_after = total(fine.estimate.eta2[is_kept])
+    refined = max(row.eta**2 - kept_before, 0.0)
+    children = total(fine.estimate.eta2[~is_kept])
+    children_with_old_u = total(old_eta2[~is_kept])
+    return {
+        "marked_ratio": ratio(row.marked, row.marked_eta),
+        "step": step,
+        "contraction": ratio(fine.estimate.eta**2, row.eta**2),
+        "a1": ratio(abs(math.sqrt(kept_after) - math.sqrt(kept_before)), step),
+        "a2_q": ratio(children_with_old_u, refined),
+        "a2": ratio(max(children - children_with_old_u, 0.0), step**2),
+        "a3": math.nan,
+        "a4": ratio(step, math.sqrt(refined)),
+    }
 
 
 class Sweep(dict[tuple[float, float], History]):
@@ -106,19 +101,13 @@ class Sweep(dict[tuple[float, float], History]):
 
     def table(self, style: str = "markdown") -> str:
         """Return the fitted rates and the cost of each run, in "markdown" or "latex"."""
-        fitted = "eta", "error", "osc"
-        header = [
-            "theta",
-            "theta_osc",
-            "levels",
-            "cells",
-            *(f"{c} rate" for c in fitted),
-            "seconds",
-        ]
-        rows = [
-            [*map(float, thetas), len(h), h[-1].cells, *map(h.rate, fitted), h[-1].seconds]
-            for thetas, h in self.items()
-        ]
+        header = ["theta", "theta_osc", "levels", "cells"]
+        header += ["eta rate", "error rate", "osc rate", "seconds"]
+        rows = []
+        for (theta, theta_osc), history in self.items():
+            rates = [history.rate(name) for name in ("eta", "error", "osc")]
+            size = [len(history), history[-1].cells]
+            rows.append([float(theta), float(theta_osc), *size, *rates, history[-1].seconds])
         return table(header, rows, style)
 
 
@@ -140,14 +129,26 @@ def sweep(
     """
     if wrong := options.keys() & {"theta", "theta_osc", "out", "checkpoint"}:
         raise TypeError(f"sweep makes many runs, and so takes no {min(wrong)}.")
-    thetas, given = list(thetas), None if thetas_osc is None else list(thetas_osc)
-    pairs = [(t, s) for t in thetas for s in ((0, t) if given is None else given) if not s > t]
-    if not pairs or {t for t, _ in pairs} != set(thetas):
-        raise ValueError("The sweep needs thetas, and for each a value of thetas_osc at most that.")
-    runs = [Settings.of(theta=t, theta_osc=s, **{"verbose": False} | options) for t, s in pairs]
+    pairs = _pairs(list(thetas), None if thetas_osc is None else list(thetas_osc))
+    options = {"verbose": False, **options}
+    runs = [Settings.of(theta=theta, theta_osc=theta_osc, **options) for theta, theta_osc in pairs]
     runs[0].require_stopping_rule()
-    mesh, result = as_adaptive(mesh), Sweep()
-    for settings in runs:
-        for level in run(problem, mesh, settings):
-            result[settings.thetas] = level.history
+    mesh = as_adaptive(mesh)
+    result = Sweep()
+    for pair, settings in zip(pairs, runs, strict=True):
+        stages = Stages(problem, mesh, settings)
+        with prompt_interrupts(stages.comm.size > 1):
+            for level in distinct_levels(stages, mesh):
+                result[pair] = level.history
     return result
+
+
+def _pairs(thetas: list[float], thetas_osc: list[float] | None) -> list[tuple[float, float]]:
+    """Return the pairs (θ, θ′) of a sweep."""
+    pairs = []
+    for theta in thetas:
+        candidates = [0, theta] if thetas_osc is None else thetas_osc
+        pairs += [(theta, theta_osc) for theta_osc in candidates if not theta_osc > theta]
+    if not pairs or {theta for theta, _ in pairs} != set(thetas):
+        raise ValueError("The sweep needs thetas, and for each a value of thetas_osc at most that.")
+    return pairs

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dolfinx_fvm as fvm
-from dolfinx_fvm._base.parallel import private, together
+from dolfinx_fvm._backend.parallel import private, together
 from helpers import measure
 
 meshio = pytest.importorskip("meshio")

@@ -11,7 +11,7 @@ import ufl
 
 import dolfinx_fvm as fvm
 import helpers
-from dolfinx_fvm._base import compiler
+from dolfinx_fvm._backend import compiler
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import ufl
 import dolfinx_fvm as fvm
 import helpers
 from dolfinx_fvm._cli import main
-from dolfinx_fvm._tables import table
+from dolfinx_fvm._io.tables import table
 
 
 def test_each_method_runs_on_its_own_meshes(comm):

@@ -11,7 +11,7 @@ import pytest
 
 import dolfinx_fvm as fvm
 import helpers
-from dolfinx_fvm._base import compiler
+from dolfinx_fvm._backend import compiler
 
 CODE = "int answer(void) { return 42; }"
 

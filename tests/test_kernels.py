@@ -11,12 +11,12 @@ import scipy.special
 import ufl
 
 import helpers
-from dolfinx_fvm._base import compiler
-from dolfinx_fvm._dual.forms import computable
+from dolfinx_fvm._backend import compiler
+from dolfinx_fvm._backend.cpp import create_domain
+from dolfinx_fvm._backend.expressions import computable
+from dolfinx_fvm._backend.kernels import batch, source
+from dolfinx_fvm._backend.kernels.kernel import Inputs, Kernel
 from dolfinx_fvm._dual.quadrature import simplex_rule
-from dolfinx_fvm._kernels import batch, source
-from dolfinx_fvm._kernels.kernel import Inputs, Kernel
-from dolfinx_fvm._mesh.cpp import create_domain
 
 # Each operation in UFL and in NumPy. The operands stay where the result is well conditioned.
 UNARY = [

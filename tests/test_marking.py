@@ -4,8 +4,8 @@ import pytest
 import dolfinx_fvm as fvm
 import helpers
 import reference
-from dolfinx_fvm._base.parallel import private
-from dolfinx_fvm._marking import mark
+from dolfinx_fvm._backend.parallel import private
+from dolfinx_fvm._loop.marking import mark
 
 SAMPLES = {
     "uniform": lambda rng: rng.random(500),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dolfinx_fvm as fvm
-from dolfinx_fvm._history import Row
+from dolfinx_fvm._loop.history import Row
 from helpers import cell_count, corners, gather, grid, scattered
 
 Figure = pytest.importorskip("matplotlib.figure").Figure

@@ -5,7 +5,8 @@ import pytest
 
 import dolfinx_fvm as fvm
 import helpers
-from dolfinx_fvm._solve import options
+from dolfinx_fvm._algebra import options
+from dolfinx_fvm._post.solution import approximation_of
 
 PROBLEM = fvm.Problem(lambda x: 1 + x[0] ** 2, 1, dirichlet=lambda x: x[1])
 
@@ -40,7 +41,7 @@ def test_a_misspelt_option_gives_a_warning(comm, recwarn):
 def test_amg_takes_a_large_mesh(comm, convection):
     problem = fvm.Problem(source=1, velocity=convection)
     solution = fvm.solve(problem, helpers.grid(comm, 3, 25))
-    assert solution._iterations > 3
+    assert approximation_of(solution).iterations > 3
     assert solution.imbalance() < 1e-8
 
 
@@ -128,7 +129,7 @@ def test_a_weak_reaction_gives_the_right_level_or_an_error(comm, reaction):
 def test_without_a_parallel_lu_no_rank_factorises_a_large_matrix(comm, monkeypatch):
     monkeypatch.setattr(options, "_parallel_lu", list)
     solution = fvm.solve(PROBLEM, helpers.grid(comm, 2, 90))
-    assert (solution._iterations > 3) == (comm.size > 1)
+    assert (approximation_of(solution).iterations > 3) == (comm.size > 1)
     assert solution.imbalance() < 1e-8
     result = fvm.adapt(*fvm.benchmarks.load("battery", comm), max_cells=20_000)
     assert (result.history[-1].iterations > 60) == (comm.size > 1)

@@ -13,6 +13,7 @@ import pytest
 import dolfinx_fvm as fvm
 import helpers
 from dolfinx_fvm._mesh import proximity, shapes
+from dolfinx_fvm._mesh.adaptive import forest_of
 
 pytestmark = pytest.mark.filterwarnings("error:The mesh")
 
@@ -228,7 +229,7 @@ def test_a_sliver_is_named_with_the_place(comm, kind, unit):
 
 @pytest.mark.parametrize(("d", "degrees"), [(2, 45), (3, np.degrees(np.arctan(0.5**0.5)))])
 def test_the_worst_angle_of_a_grid(comm, d, degrees):
-    layout = fvm.AdaptiveMesh(helpers.grid(comm, d, 2))._layout
+    layout = forest_of(fvm.AdaptiveMesh(helpers.grid(comm, d, 2))).layout
     assert shapes.worst_angle(layout).degrees == pytest.approx(degrees)
 
 

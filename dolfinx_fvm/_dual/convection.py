@@ -1,33 +1,33 @@
 """Numerical fluxes for convection across a dual face."""
 
-from typing import Any
-
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_fvm._dual.geometry import Face, at_vertex
 
-SCHEMES = ("weighted", "upwind", "central")
+CONVECTIONS = ("weighted", "upwind", "central")
 
 
-def upwind_share(scheme: str, convective: Any, diffusive: Any) -> Any:
+def upwind_share(convection: str, convective: Expr, diffusive: Expr) -> Expr | float:
     """Return how far to lean upwind, from 0 to 1, at the Péclet number convective / diffusive.
 
-    The weighted scheme leans as little as keeps the 1D matrix an M-matrix, 1 - 2 / Pe. Up to
-    Pe = 2 it is the central scheme, and so has its order.
+    The weighted flux leans as little as keeps the 1D matrix an M-matrix, 1 - 2 / Pe. Up to
+    Pe = 2 it is the central flux, and so has its order.
     """
-    if scheme == "weighted":
+    if convection == "weighted":
         return ufl.conditional(convective > 2 * diffusive, 1 - 2 * diffusive / convective, 0.0)
-    return float(scheme == "upwind")
+    return float(convection == "upwind")
 
 
-def convective_flux(scheme: str, A: Any, b: Any, u: Any, face: Face) -> Any:
+def convective_flux(convection: str, A: Expr, b: Expr, u: Expr, face: Face) -> Expr:
     """Return u b·n on the face, with u taken at the point, at the upwind vertex, or in between."""
     flow = ufl.dot(b, face.normal)
     # In these two terms, the diffusive and the convective flux of a function that changes by 1
     # along the edge. The size of A across the face stands for all of it.
-    n, e = face.normal, face.edge
+    n = face.normal
+    e = face.edge
     conductance = ufl.dot(A * n, n) / ufl.sqrt(ufl.dot(n, n) * ufl.dot(e, e))
-    share = upwind_share(scheme, abs(flow), conductance)
+    share = upwind_share(convection, abs(flow), conductance)
     vertex = face.start + ufl.conditional(flow < 0, 1.0, 0.0) * e
     upwind = at_vertex(u, vertex, ufl.domain.extract_unique_domain(e))
     return flow * (u + share * (upwind - u))

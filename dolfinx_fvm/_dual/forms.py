@@ -1,17 +1,13 @@
 """Integrals over the dual boxes as ordinary UFL forms."""
 
-import sys
-from collections.abc import Callable
-
 import basix
 import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_type
-from ufl.classes import Condition, Expr
-from ufl.corealg.map_dag import map_expr_dag
+from ufl.classes import Expr
 
-from dolfinx_fvm._base.checks import is_integer
+from dolfinx_fvm._backend.checks import is_integer
+from dolfinx_fvm._backend.expressions import as_expression, computable, without_integers
 from dolfinx_fvm._dual.geometry import Box, Face
 from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, vertex_rule
 
@@ -29,7 +25,9 @@ def flux_form(F: Integrand, v: Expr, dx: ufl.Measure = ufl.dx, *, degree: int = 
         degree: The polynomial degree up to which the quadrature is exact.
     """
     F, domain = _checked("F", F, v, degree, flux=True)
-    return face_form(lambda face: ufl.dot(F, face.normal), v, _over("cell", dx, domain), degree)
+    face = Face(domain)
+    dx = _with_rule(_over("cell", dx, domain), face_rule(domain.geometric_dimension, degree))
+    return ufl.inner(ufl.dot(F, face.normal), face.drop(v)) * dx
 
 
 def volume_form(
@@ -65,77 +63,18 @@ def boundary_form(
     return _box_form(g, v, ds, domain.geometric_dimension - 1, degree, lumped)
 
 
-def face_form(through: Callable[[Face], Expr], v: Expr, dx: ufl.Measure, degree: int) -> ufl.Form:
-    """Like `flux_form`, for a numerical flux: `through(face)` stands for F·`face.normal`."""
-    face = Face(dx.ufl_domain())
-    rule = face_rule(dx.ufl_domain().geometric_dimension, degree)
-    return ufl.inner(through(face), face.drop(v)) * with_rule(dx, rule)
-
-
-def with_rule(measure: ufl.Measure, rule: Rule) -> ufl.Measure:
+def _with_rule(measure: ufl.Measure, rule: Rule) -> ufl.Measure:
     """Return the measure with this quadrature rule."""
     return measure.reconstruct(metadata=rule.metadata)
-
-
-def computable(name: str, f: Expr) -> Expr:
-    """Return f with its masks as numbers, and refuse what FFCx would turn into something else.
-
-    A mask is a condition that is used as a number, as in `2 * (x[0] > 0)`.
-    """
-    for bessel in extract_type(f, ufl.classes.BesselFunction):
-        order = float(bessel.ufl_operands[0])
-        if not order.is_integer():
-            raise ValueError(
-                f"{name} holds a Bessel function of order {order:g}, but C has integer orders "
-                "only. Interpolate SciPy's function into a Function instead."
-            )
-    if any(abs(n.value()) > sys.float_info.max for n in extract_type(f, ufl.classes.IntValue)):
-        raise ValueError(f"{name} must be finite, but holds an integer beyond double precision.")
-    return _as_number(map_expr_dag(_with_numeric_operands, f))
-
-
-def _with_numeric_operands(node: Expr, *operands: Expr) -> Expr:
-    if isinstance(node, ufl.classes.Conditional):
-        return _rebuilt(node, operands[0], *map(_as_number, operands[1:]))
-    if isinstance(
-        node, ufl.classes.AndCondition | ufl.classes.OrCondition | ufl.classes.NotCondition
-    ):
-        return _rebuilt(node, *operands)
-    return _rebuilt(node, *map(_as_number, operands))
-
-
-def _as_number(f: Expr) -> Expr:
-    return ufl.conditional(f, 1.0, 0.0) if isinstance(f, Condition) else f
-
-
-def _without_integers(f: Expr) -> Expr:
-    """Return f with floats for its integers, which DOLFINx would divide and wrap as C does."""
-
-    def with_floats(node: Expr, *operands: Expr) -> Expr:
-        if isinstance(node, ufl.classes.IntValue):
-            return ufl.as_ufl(float(node))
-        if isinstance(node, ufl.Identity):
-            return ufl.as_tensor(np.eye(node.ufl_shape[0]))
-        return _rebuilt(node, *operands)
-
-    # UFL itself computes with integers unless a conditional chooses among them.
-    if extract_type(f, (ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue)):
-        f = ufl.algorithms.expand_derivatives(f)
-    return map_expr_dag(with_floats, f)
-
-
-def _rebuilt(node: Expr, *operands: Expr) -> Expr:
-    is_same = all(a is b for a, b in zip(node.ufl_operands, operands, strict=True))
-    return node if is_same else node._ufl_expr_reconstruct_(*operands)
 
 
 def _box_form(
     f: Expr, v: Expr, measure: ufl.Measure, d: int, degree: int, lumped: bool
 ) -> ufl.Form:
     if lumped:
-        return ufl.inner(f, v) * with_rule(measure, vertex_rule(d))
+        return ufl.inner(f, v) * _with_rule(measure, vertex_rule(d))
     box = Box(measure.ufl_domain())
-    return ufl.inner(f, box.value(v)) * with_rule(measure, box_rule(d, degree))
+    return ufl.inner(f, box.value(v)) * _with_rule(measure, box_rule(d, degree))
 
 
 def _over(kind: str, measure: ufl.Measure, domain: ufl.Mesh) -> ufl.Measure:
@@ -169,8 +108,8 @@ def _checked(
             "Dual boxes need straight triangles in the plane or straight tetrahedra, but the mesh "
             f"has {'' if straight else 'curved '}{cell} cells with {d} coordinates."
         )
-    f = ufl.as_tensor(f) if isinstance(f, list | tuple | np.ndarray) else ufl.as_ufl(f)
-    f = _without_integers(computable(name, f))
+    f = as_expression(f)
+    f = without_integers(computable(name, f))
     if isinstance(f, ufl.classes.Zero):  # UFL would drop the test function with it.
         f = dolfinx.fem.Constant(domain, np.zeros(f.ufl_shape))
     if f.ufl_shape != (shape := (*v.ufl_shape, d) if flux else v.ufl_shape):

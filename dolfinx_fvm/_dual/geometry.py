@@ -7,9 +7,9 @@ rules in one form.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_fvm._dual.quadrature import edges
 
@@ -17,13 +17,14 @@ from dolfinx_fvm._dual.quadrature import edges
 class _Largest:
     """Chooses, at each point, the option with the largest score."""
 
-    def __init__(self, scores: Sequence[Any]) -> None:
-        best, self._better = scores[0], []
+    def __init__(self, scores: Sequence[Expr]) -> None:
+        best = scores[0]
+        self._better: list[Expr] = []
         for score in scores[1:]:
             self._better.append(ufl.gt(score, best))
             best = ufl.conditional(self._better[-1], score, best)
 
-    def choose(self, options: Sequence[Any]) -> Any:
+    def choose(self, options: Sequence[Expr | float]) -> Expr:
         """Return the option of the box or face that holds the point."""
         chosen = options[0]
         for better, option in zip(self._better, options[1:], strict=True):
@@ -31,23 +32,24 @@ class _Largest:
         return chosen
 
 
-def corners(domain: Any) -> list[Any]:
+def corners(domain: ufl.Mesh) -> list[Expr]:
     """Return the cell's vertices a_i."""
     vertices = ufl.classes.CellVertices(domain)
     d = domain.geometric_dimension
     return [ufl.as_vector([vertices[i, k] for k in range(d)]) for i in range(d + 1)]
 
 
-def barycentric(domain: Any) -> tuple[list[Any], list[Any]]:
+def barycentric(domain: ufl.Mesh) -> tuple[list[Expr], list[Expr]]:
     """Return the barycentric coordinates λ_i and their gradients."""
-    K, d = ufl.JacobianInverse(domain), domain.geometric_dimension
+    K = ufl.JacobianInverse(domain)
+    d = domain.geometric_dimension
     gradients = [ufl.as_vector([K[i, k] for k in range(d)]) for i in range(d)]
     offset = ufl.SpatialCoordinate(domain) - corners(domain)[0]
     values = [ufl.dot(g, offset) for g in gradients]
     return [1 - sum(values), *values], [-sum(gradients[1:], gradients[0]), *gradients]
 
 
-def at_vertex(v: Any, vertex: Any, domain: Any) -> Any:
+def at_vertex(v: Expr, vertex: Expr, domain: ufl.Mesh) -> Expr:
     """Return the value at a vertex of the cell of a function that is affine on it."""
     return v + ufl.dot(ufl.grad(v), vertex - ufl.SpatialCoordinate(domain))
 
@@ -55,12 +57,12 @@ def at_vertex(v: Any, vertex: Any, domain: Any) -> Any:
 class Box(_Largest):
     """The box V_i that holds a point of `box_rule`, in a cell or on a facet."""
 
-    def __init__(self, domain: Any) -> None:
+    def __init__(self, domain: ufl.Mesh) -> None:
         """Set up the choice on a UFL mesh."""
         super().__init__(barycentric(domain)[0])
         self._domain = domain
 
-    def value(self, v: Any) -> Any:
+    def value(self, v: Expr) -> Expr:
         """Return v(a_i) for a P1 function v: the piecewise constant test function."""
         return at_vertex(v, self.choose(corners(self._domain)), self._domain)
 
@@ -75,9 +77,10 @@ class Face(_Largest):
             with which UFL scales an integral.
     """
 
-    def __init__(self, domain: Any) -> None:
+    def __init__(self, domain: ufl.Mesh) -> None:
         """Set up the choice on a UFL mesh."""
-        d, a = domain.geometric_dimension, corners(domain)
+        d = domain.geometric_dimension
+        a = corners(domain)
         values, gradients = barycentric(domain)
         super().__init__([values[i] + values[j] for i, j in edges(d)])
         self.start = self.choose([a[i] for i, _ in edges(d)])
@@ -85,6 +88,6 @@ class Face(_Largest):
         scale = 1 / math.factorial(d + 1)
         self.normal = self.choose([scale * (gradients[j] - gradients[i]) for i, j in edges(d)])
 
-    def drop(self, v: Any) -> Any:
+    def drop(self, v: Expr) -> Expr:
         """Return v(a_i) - v(a_j) for a P1 function v."""
         return -ufl.dot(ufl.grad(v), self.edge)

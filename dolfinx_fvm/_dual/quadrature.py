@@ -13,7 +13,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, to_barycentric
+from dolfinx_fvm._backend.arrays import Array, to_barycentric
 
 _CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 

@@ -12,13 +12,17 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.files import PathLike, claim, write_text
-from dolfinx_fvm._base.parallel import private, together
-from dolfinx_fvm._estimate import Estimate, estimate
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.files import PathLike, claim, write_text
+from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._backend.parallel import private, together
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._estimate.estimator import Estimate
+from dolfinx_fvm._estimate.residual import estimate
+from dolfinx_fvm._mesh.adaptive import forest_of
 from dolfinx_fvm._mesh.groups import Groups
 from dolfinx_fvm._mesh.patch import unsigned
-from dolfinx_fvm._solve.solution import Solution
+from dolfinx_fvm._post.solution import Solution, approximation_of
 
 _OUR_FILES = re.compile(r"level\d+_(_p\d+_)?0+\.p?vtu")
 
@@ -95,7 +99,7 @@ class Series:
                 raise TypeError(f"level must be a Level or a Solution, not {type(level).__name__}.")
             solution = level if isinstance(level, Solution) else level.solution
             number = latest + 1 if isinstance(level, Solution) else level.history[-1].level
-            if solution.mesh._layout.comm != self._comm:
+            if forest_of(solution.mesh).comm != self._comm:
                 raise ValueError("The mesh is on other ranks than the series. Pass it their comm.")
             if number < latest:
                 raise ValueError(
@@ -110,9 +114,10 @@ class Series:
                 self._write_index(levels)
         self._levels = levels
 
-    def _write_pieces(self, number: int, functions: list[Any]) -> None:
+    def _write_pieces(self, number: int, functions: list[dolfinx.fem.Function]) -> None:
         """Let DOLFINx write one level as a series of its own, and keep all but its index."""
-        comm, index = self._comm, self._folder / f"level{number}_.pvd"
+        comm = self._comm
+        index = self._folder / f"level{number}_.pvd"
         piece = self._folder / f"level{number}__p{comm.rank}_000000.vtu"
         with together(comm):
             claim([piece], overwrite=True)
@@ -159,22 +164,25 @@ def _check_whole(path: Path) -> None:
             raise OSError(errno.EIO, f"Cannot write {path}: it was cut short. Is the disk full?")
 
 
-def _functions(solution: Solution, indicators: Estimate) -> list[Any]:
+def _functions(solution: Solution, indicators: Estimate) -> list[dolfinx.fem.Function]:
     """Return u and the fields on the cells. Collective."""
-    mesh, binding = solution.mesh, solution._binding
-    layout, m = mesh._layout, binding.model
-    kernel = m.kernel(m.flux(m.u), np.full((1, m.d), 1 / (m.d + 1)))
+    approximation = approximation_of(solution)
+    system = approximation.system
+    forest = system.space.forest
+    layout = forest.layout
+    kernel = system.method.cached(_flux_at_centroid)
+    cells = system.space.owned_cells
     with together(layout.comm):
-        flux = binding.evaluate(kernel, binding.owned, solution.u.x.array)
+        flux = np.sum([system.evaluate(kernel, cells, [part]) for part in approximation.parts], 0)
     fields = {
         "eta": np.sqrt(indicators.eta2),
         "osc": np.sqrt(indicators.osc2),
         "rank": np.full(layout.owned, layout.comm.rank),
     }
-    if mesh._cell_groups.tags:
-        fields["cell_tag"] = _lowest_tags(mesh._cell_groups)[layout.state.region]
-    if mesh._facet_groups.tags:
-        by_facet = _lowest_tags(mesh._facet_groups)[unsigned(layout.state.labels)]
+    if forest.cell_groups.tags:
+        fields["cell_tag"] = _lowest_tags(forest.cell_groups)[layout.state.region]
+    if forest.facet_groups.tags:
+        by_facet = _lowest_tags(forest.facet_groups)[unsigned(layout.state.labels)]
         fields["facet_tag"] = np.fmin.reduce(by_facet, axis=1)
 
     space = layout.oriented_space()  # ParaView integrates with signed volumes.
@@ -183,12 +191,18 @@ def _functions(solution: Solution, indicators: Estimate) -> list[Any]:
     u = dolfinx.fem.Function(space, name="u")
     u.x.array[:] = solution.u.x.array
     functions = [u]
-    for name, values in ({"flux": np.pad(flux, [(0, 0), (0, 3 - m.d)])} | fields).items():
+    for name, values in ({"flux": np.pad(flux, [(0, 0), (0, 3 - layout.dim)])} | fields).items():
         f = dolfinx.fem.Function(scalars if values.ndim == 1 else vectors, name=name)
         rows = f.x.array.reshape(-1, *values.shape[1:])
         rows[f.function_space.dofmap.list.ravel()] = layout.cell_halo.extend(values)
         functions.append(f)
     return functions
+
+
+def _flux_at_centroid(method: Method) -> Kernel:
+    d = method.measure.d
+    centroid = np.full((1, d), 1 / (d + 1))
+    return method.measure.compile(method.law.flux(method.functions.u), centroid)
 
 
 def _lowest_tags(groups: Groups) -> Array:

@@ -1,34 +1,26 @@
 """A DOLFINx mesh with its bisection state."""
 
+import copy
 import functools
-import os
-import warnings
-from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import replace
 from typing import get_args
-
-from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._base.arrays import Array, narrow
-from dolfinx_fvm._base.checks import check_choice
-from dolfinx_fvm._base.parallel import reduce, together
-from dolfinx_fvm._mesh import balance, topology, transfer
-from dolfinx_fvm._mesh.bisection import bisect
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import check_choice
+from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._mesh import transfer
+from dolfinx_fvm._mesh.forest import Forest, vertex_places
 from dolfinx_fvm._mesh.groups import Groups, Names, TagList, split_names
-from dolfinx_fvm._mesh.layout import Layout
-from dolfinx_fvm._mesh.lineage import Generation, Interpolation
-from dolfinx_fvm._mesh.numbering import build_layout
+from dolfinx_fvm._mesh.lineage import Generation
 from dolfinx_fvm._mesh.patch import unsigned
-from dolfinx_fvm._mesh.projection import Projections, check_projections, project
+from dolfinx_fvm._mesh.projection import Projections, check_projections
 from dolfinx_fvm._mesh.request import bisection_counts
 from dolfinx_fvm._mesh.wrap import Unjoined, cell_facets, wrap
-
-#: Warnings point at the first line outside this folder.
-_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class AdaptiveMesh:
@@ -60,19 +52,18 @@ class AdaptiveMesh:
         wrapped = wrap(msh, cell_tags, facet_tags, unjoined)
         layout = wrapped.layout
         named = split_names(names, layout.dim)
-        places = _vertex_places(layout) | {msh.ufl_domain().ufl_id(): wrapped.positions}
-        self._layout = layout
-        self._cell_groups = Groups("cell", wrapped.cell_members, named[layout.dim])
-        self._facet_groups = Groups("facet", wrapped.facet_members, named[layout.dim - 1])
-        self._projections: Projections = {}
-        self._line: tuple[Generation, ...] = (Generation.initial(places, {}),)
-        # What links this mesh to the one that `refine` was called on, if it was.
-        self._steps: tuple[Interpolation, ...] = ()
-        self._parent_range = range(0)
-        self._publish()
+        places = vertex_places(layout) | {msh.ufl_domain().ufl_id(): wrapped.positions}
+        self._forest = Forest(
+            layout,
+            cell_groups=Groups("cell", wrapped.cell_members, named[layout.dim]),
+            facet_groups=Groups("facet", wrapped.facet_members, named[layout.dim - 1]),
+            projections={},
+            line=(Generation.initial(places, {}),),
+        )
+        _publish(self)
         # After the last collective call: a filter may turn a warning into an error on one rank.
         for message in wrapped.warnings:
-            warnings.warn(message, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+            warn(message)
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -83,12 +74,13 @@ class AdaptiveMesh:
         keeps `original_cell_index`, and the `input_global_indices` of its vertices. Where
         nodes were dropped, those have gaps, so read XDMF tags on `msh` rather than on the copy.
         """
-        return self._layout.space.mesh
+        return self._forest.layout.space.mesh
 
     @functools.cached_property
     def cell_tags(self) -> dolfinx.mesh.MeshTags | None:
         """The tags of owned and ghost cells, or None. A cell is listed once for each group."""
-        return self._meshtags(self._cell_groups, self._layout.dim, self._layout.regions)
+        layout = self._forest.layout
+        return self._meshtags(self._forest.cell_groups, layout.dim, layout.regions)
 
     @functools.cached_property
     def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
@@ -97,25 +89,25 @@ class AdaptiveMesh:
         The levels of an adaptive run number their facets only on demand, so there the first use
         is collective.
         """
-        if not self._facet_groups.tags:
+        if not self._forest.facet_groups.tags:
             return None
-        layout = self._layout
+        layout = self._forest.layout
         facets = cell_facets(self.mesh)
-        at = self._line[-1].meshes[layout.domain.ufl_id()]
+        at = self._forest.line[-1].meshes[layout.domain.ufl_id()]
         by_cell = np.take_along_axis(unsigned(layout.state.labels), at.argsort(axis=1), axis=1)
         labels = np.zeros(facets.max(initial=-1) + 1, np.int32)
         labels[facets] = layout.cell_halo.extend(by_cell)
         self.mesh.topology.create_connectivity(layout.dim - 1, layout.dim)
-        return self._meshtags(self._facet_groups, layout.dim - 1, labels)
+        return self._meshtags(self._forest.facet_groups, layout.dim - 1, labels)
 
     @property
     def names(self) -> dict[str, tuple[int, int] | list[tuple[int, int]]]:
         """`{name: (dimension, tag)}`. A name of both a cell and a facet group has both pairs."""
         pairs: dict[str, list[tuple[int, int]]] = {}
-        for codim, groups in enumerate([self._cell_groups, self._facet_groups]):
+        for codim, groups in enumerate([self._forest.cell_groups, self._forest.facet_groups]):
             for name, tag in groups.names.items():
                 if tag in groups.tags:
-                    pairs.setdefault(name, []).append((self._layout.dim - codim, tag))
+                    pairs.setdefault(name, []).append((self._forest.layout.dim - codim, tag))
         return {name: found[0] if len(found) == 1 else found for name, found in pairs.items()}
 
     @functools.cached_property
@@ -124,9 +116,10 @@ class AdaptiveMesh:
 
         On the levels of an adaptive run, the first use is collective.
         """
-        if not self._steps:
+        forest = self._forest
+        if not forest.interpolations:
             return None
-        return self._inherit(np.arange(self._parent_range.start, self._parent_range.stop))
+        return forest.inherit(np.arange(forest.parent_range.start, forest.parent_range.stop))
 
     def refine(
         self, cells: npt.ArrayLike | None = None, bisections: int = 1, *, rebalance: bool = True
@@ -139,10 +132,10 @@ class AdaptiveMesh:
             rebalance: Whether cells move between ranks when the loads have drifted apart. If not,
                 each stays with its parent.
         """
-        with together(self._layout.comm):
-            times = bisection_counts(self._layout.owned, cells, bisections)
-        finer = self._refine(times, rebalance)
-        finer._publish()
+        with together(self._forest.layout.comm):
+            times = bisection_counts(self._forest.layout.owned, cells, bisections)
+        finer = mesh_of(self._forest.refined(times, rebalance))
+        _publish(finer)
         return finer
 
     def transfer(self, f: dolfinx.fem.Function) -> dolfinx.fem.Function:
@@ -152,7 +145,7 @@ class AdaptiveMesh:
             f: A Lagrange or discontinuous function of any degree and shape, on any mesh that this
                 one was refined from. Cells that a projection has moved take their values along.
         """
-        return transfer.transfer(self._layout, self._line, f)
+        return transfer.transfer(self._forest.layout, self._forest.line, f)
 
     def with_projections(self, projections: Projections) -> "AdaptiveMesh":
         """Return this mesh with curved shapes, which all its refinements follow.
@@ -161,71 +154,10 @@ class AdaptiveMesh:
             projections: For a facet tag or name, a function that maps points (d, n) near that
                 shape onto it. New vertices on several such shapes pass them in this order.
         """
-        check_projections(self._facet_groups, projections)
-        return self._with(_projections=dict(projections))
-
-    def _refine(self, times: Array, rebalance: bool = True) -> "AdaptiveMesh":
-        """Bisect each owned cell `times` (int8) times."""
-        most = int(reduce(self._layout.comm, int(times.max(initial=1)), MPI.MAX))
-        # A projection must move each midpoint before the halves of its edge are cut again.
-        stride = self._layout.dim if self._projections else most
-        finer = self
-        steps: list[Interpolation] = []
-        for done in range(0, most, stride):
-            if done:
-                times = finer._line[-1].inherit(self._layout.comm, times)
-            finer = finer._bisect((times - done).clip(0, stride), rebalance)
-            steps += finer._steps
-        finer._steps = tuple(steps)
-        finer._parent_range = self._layout.cell_halo.owned_range
-        return finer
-
-    def _bisect(self, times: Array, rebalance: bool) -> "AdaptiveMesh":
-        old = self._layout
-        order = np.arange(old.owned, dtype=np.int32)
-        if len(self._line) == 1:
-            order = balance.curve_order(old.x[old.cells[: old.owned]].sum(axis=1))
-        cells, vertices = bisect(old, times, order)
-        if rebalance:
-            cells, vertices = balance.rebalance(old.comm, cells, vertices)
-        layout, rows = build_layout(old.comm, cells, vertices)
-        weights = vertices.weights.take(rows, 0)
-        ancestors = narrow(vertices.ancestors).take(rows, 0)
-        if self._projections:
-            project(layout, self._facet_groups, self._projections, is_new=weights[:, 0] < 1)
-        generation = Generation(
-            meshes=_vertex_places(layout),
-            parent_rank=narrow(cells.parent_rank),
-            parent=cells.parent,
-            path=narrow(cells.path),
-            g=cells.g,
-        )
-        step = Interpolation(ancestors, weights, old.vertex_halo.owned_range)
-        return self._with(
-            keep=False, _layout=layout, _line=(*self._line, generation), _steps=(step,)
-        )
-
-    def _restored(self, layout: Layout, tables: Mapping[int, Array]) -> "AdaptiveMesh":
-        """Return a refinement of this mesh that was stored, and has lost its ancestors."""
-        line = (Generation.initial(_vertex_places(layout), tables),)
-        return self._with(keep=False, _layout=layout, _line=line, _steps=())
-
-    def _inherit(self, values: Array) -> Array:
-        """Give each owned cell its parent's row of values on the mesh that was refined."""
-        for generation in self._line[-len(self._steps) :]:
-            values = generation.inherit(self._layout.comm, values)
-        return values
-
-    def _with(self, keep: bool = True, **changes: object) -> "AdaptiveMesh":
-        """Return a changed copy, which keeps the cached properties or not."""
-        other = object.__new__(AdaptiveMesh)
-        kept = {name: value for name, value in vars(self).items() if keep or name.startswith("_")}
-        vars(other).update(kept | changes)
-        return other
-
-    def _publish(self) -> None:
-        """Compute the properties that need all ranks, so that one rank alone may read them."""
-        _ = self.mesh, self.facet_tags, self.parent_cells
+        check_projections(self._forest.facet_groups, projections)
+        curved = copy.copy(self)  # It shares the DOLFINx mesh and the tags.
+        curved._forest = replace(self._forest, projections=dict(projections))
+        return curved
 
     def _meshtags(self, groups: Groups, dim: int, labels: Array) -> dolfinx.mesh.MeshTags | None:
         if not groups.tags:
@@ -240,6 +172,19 @@ def as_adaptive(mesh: AdaptiveMesh | dolfinx.mesh.Mesh) -> AdaptiveMesh:
     return mesh if isinstance(mesh, AdaptiveMesh) else AdaptiveMesh(mesh)
 
 
-def _vertex_places(layout: Layout) -> dict[int, Array]:
-    at = topology.positions(layout.state.simplices, layout.dolfinx_cells[: layout.owned])
-    return {layout.domain.ufl_id(): at}
+def forest_of(mesh: AdaptiveMesh) -> Forest:
+    """Return what is behind a mesh."""
+    return mesh._forest
+
+
+def mesh_of(forest: Forest) -> AdaptiveMesh:
+    """Return a forest as users see it."""
+    mesh = AdaptiveMesh.__new__(AdaptiveMesh)
+    mesh._forest = forest
+    return mesh
+
+
+def _publish(mesh: AdaptiveMesh) -> None:
+    """Compute the properties that need all ranks, so that one rank alone may read them."""
+    for name in ("mesh", "facet_tags", "parent_cells"):
+        getattr(mesh, name)

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, find
-from dolfinx_fvm._base.checks import point_text
-from dolfinx_fvm._base.loops import Loops
-from dolfinx_fvm._base.parallel import any_rank, exchange, together
+from dolfinx_fvm._backend.arrays import Array, find
+from dolfinx_fvm._backend.checks import point_text
+from dolfinx_fvm._backend.loops import Loops
+from dolfinx_fvm._backend.parallel import any_rank, exchange, together
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.limits import SHORTEST, SHORTEST_RELATIVE, RefinementLimitError, check_size
 from dolfinx_fvm._mesh.patch import Children, Vertices

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.parallel import exchange, reduce
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import exchange, reduce
 from dolfinx_fvm._mesh import shapes, topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.patch import Table

@@ -5,8 +5,8 @@ import weakref
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.parallel import any_rank
-from dolfinx_fvm._mesh import cpp
+from dolfinx_fvm._backend import cpp
+from dolfinx_fvm._backend.parallel import any_rank
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.numbering import add_ghosts
 

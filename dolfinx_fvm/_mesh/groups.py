@@ -10,9 +10,9 @@ from typing import cast
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.checks import is_integer
-from dolfinx_fvm._base.halo import Halo
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import is_integer
+from dolfinx_fvm._backend.halo import Halo
 
 Tag = int | str
 #: The tags of each label.

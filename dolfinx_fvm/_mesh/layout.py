@@ -9,11 +9,12 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.checks import point_text
-from dolfinx_fvm._base.halo import Halo
-from dolfinx_fvm._base.parallel import any_rank
-from dolfinx_fvm._mesh import cpp, topology
+from dolfinx_fvm._backend import cpp
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import point_text
+from dolfinx_fvm._backend.halo import Halo
+from dolfinx_fvm._backend.parallel import any_rank, reduce
+from dolfinx_fvm._mesh import topology
 from dolfinx_fvm._mesh.patch import Cells, unsigned
 
 
@@ -108,6 +109,12 @@ class Layout:
         """Return the labels of facets given as (cell, local facet)."""
         return unsigned(self.state.labels[self._entries(facets)])
 
+    def find_facet_labels(self, count: int) -> tuple[Array, Array]:
+        """Flag which of `count` labels occur on the boundary, and which inside. Collective."""
+        stored = self.state.labels.ravel()  # On the boundary this is ~label, from -count to -1.
+        is_found = reduce(self.comm, np.bincount(stored + count, minlength=2 * count)) > 0
+        return is_found[:count][::-1], is_found[count:]
+
     def on_boundary(self, facets: Array) -> Array:
         """Tell for each (owned cell, local facet) whether it is a boundary facet."""
         return self.state.labels[self._entries(facets)] < 0
@@ -131,11 +138,6 @@ class Layout:
         cell, at = np.divmod(np.flatnonzero(flags), self.dim + 1)
         facet = (self.cells[cell] == self.state.simplices[cell, at, None]).argmax(axis=1)
         return np.column_stack([cell, facet]).astype(np.int32)
-
-    def vertex_sums(self, cells: Array, values: Array) -> Array:
-        """Add up values (n, d + 1) on the listed cells' vertices, on this rank alone."""
-        sums = np.bincount(self.cells[cells].ravel(), values.ravel(), self.vertex_halo.size)
-        return sums.astype(float, copy=False)
 
     def connected_to(self, seeds: Array) -> Array:
         """Tell for each vertex whether cells link it to one of the flagged seeds. Collective."""

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_fvm._base.parallel import reduce
+from dolfinx_fvm._backend.parallel import reduce
 
 #: DOLFINx's local indices have 32 bits, and so do the offsets into its connectivities.
 LOCAL_LIMIT = 2**31 - 1

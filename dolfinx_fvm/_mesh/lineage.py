@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from dolfinx_fvm._base.arrays import Array, groups, to_barycentric
-from dolfinx_fvm._base.parallel import fetch
+from dolfinx_fvm._backend.arrays import Array, groups, to_barycentric
+from dolfinx_fvm._backend.parallel import fetch
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, number_rows
-from dolfinx_fvm._base.parallel import any_rank, exchange
-from dolfinx_fvm._mesh import copies, cpp, shapes, topology
+from dolfinx_fvm._backend import cpp
+from dolfinx_fvm._backend.arrays import Array, number_rows
+from dolfinx_fvm._backend.parallel import any_rank, exchange
+from dolfinx_fvm._mesh import copies, shapes, topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.numbering import connect
 from dolfinx_fvm._mesh.patch import Cells, Table, Vertices

@@ -4,10 +4,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, find, find_rows, join, stack
-from dolfinx_fvm._base.halo import Halo
-from dolfinx_fvm._base.parallel import exchange, offset, reduce
-from dolfinx_fvm._mesh import cpp, topology
+from dolfinx_fvm._backend import cpp
+from dolfinx_fvm._backend.arrays import Array, find, find_rows, join, stack
+from dolfinx_fvm._backend.halo import Halo
+from dolfinx_fvm._backend.parallel import exchange, offset, reduce
+from dolfinx_fvm._mesh import topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.patch import Cells, Vertices
 

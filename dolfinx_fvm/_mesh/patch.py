@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, stack
+from dolfinx_fvm._backend.arrays import Array, stack
 
 
 @dataclass

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.parallel import together
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._mesh.groups import Groups, Tag
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.topology import determinants, facet_vertices

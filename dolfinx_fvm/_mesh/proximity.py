@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._mesh.balance import curve_order
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._mesh.rebalancing import curve_order
 
 #: A node of a tree encloses this many nodes of the level below.
 _CHILDREN = 2

@@ -3,8 +3,8 @@
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.checks import is_integer
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import is_integer
 
 #: A path stores 31 bisections, of which we keep seven for the closure.
 _MOST_BISECTIONS = 24

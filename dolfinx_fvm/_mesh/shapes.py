@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.checks import point_text
-from dolfinx_fvm._base.parallel import any_rank, first_found, reduce
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import point_text
+from dolfinx_fvm._backend.parallel import any_rank, first_found, reduce
 from dolfinx_fvm._mesh.layout import Layout
 
 #: A cell with a smaller angle, in degrees, is a sliver. A right triangle with this angle is 2,900

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.loops import Loops
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.loops import Loops
 
 LOOPS = Loops(Path(__file__).with_suffix(".c"))
 

@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from dolfinx.fem import Function
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._mesh import cpp
+from dolfinx_fvm._backend import cpp
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.lineage import Generation, reorder
 from dolfinx_fvm._mesh.topology import positions

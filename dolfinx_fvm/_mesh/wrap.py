@@ -8,14 +8,15 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.checks import point_text
-from dolfinx_fvm._base.parallel import private, reduce, together
-from dolfinx_fvm._mesh import bisection, cpp, topology
+from dolfinx_fvm._backend import cpp
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import point_text
+from dolfinx_fvm._backend.parallel import private, reduce, together
+from dolfinx_fvm._mesh import bisection, topology
 from dolfinx_fvm._mesh.contact import contact_warning
 from dolfinx_fvm._mesh.copies import ghosted_copy
+from dolfinx_fvm._mesh.first_edges import maubach_order
 from dolfinx_fvm._mesh.groups import Groups, Members, TagList, label_entities
-from dolfinx_fvm._mesh.labelling import maubach_order
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.merging import merge
 from dolfinx_fvm._mesh.numbering import find_sharers

@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from dolfinx_fvm._base.files import PathLike, replacing
+from dolfinx_fvm._backend.files import PathLike, replacing
 
 #: Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

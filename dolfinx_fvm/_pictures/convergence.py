@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_fvm._history import History
+from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._pictures.canvas import COLOURS, IN_LEGEND, LONGEST_LEGEND, add_legend, new_figure
 from dolfinx_fvm._pictures.slopes import Curve, draw_triangles
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._pictures.canvas import COLOURS, VERBATIM
 from dolfinx_fvm._pictures.triangles import Triangles
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 
 _USUAL = (-1 / 3, -1 / 2, -2 / 3, -1)
 _NEAR = 0.05  # A curve has a slope if its rate is this close.

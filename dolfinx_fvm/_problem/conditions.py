@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from ufl.core.expr import Expr
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.parallel import reduce, together
-from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.topology import facet_vertices
@@ -32,11 +33,19 @@ class Condition:
 
     name: str
     is_dirichlet: bool
-    g: Any
-    alpha: Any
+    g: Expr
+    alpha: Expr | None
     labels: Array
     is_interior: bool = False
     is_rest: bool = False
+
+    @property
+    def coefficients(self) -> dict[str, Expr]:
+        """The data g and α, by their names in messages."""
+        data = {self.name: self.g}
+        if self.alpha is not None:
+            data[f"α of {self.name}"] = self.alpha
+        return data
 
     def facets(self, layout: Layout, boundary_labels: Array) -> Array:
         """Return (cell, local facet) for the sides of owned cells on which it holds."""
@@ -45,57 +54,67 @@ class Condition:
         return layout.boundary_facets[np.isin(boundary_labels, self.labels)]
 
 
+class _Entry(NamedTuple):
+    """One item of a keyword of `Problem`, such as `robin`."""
+
+    keyword: str
+    tag: Tag
+    value: object
+
+
 def read_conditions(
-    problem: Problem, mesh: AdaptiveMesh, symbols: Symbols, derive: Callable[[Any], Any]
+    problem: Problem, forest: Forest, symbols: Symbols, derive: Callable[[Expr | None], Expr]
 ) -> list[Condition]:
     """Return conditions that cover the boundary once. Collective.
 
     `derive(α)` gives the g of a manufactured solution.
     """
-    layout, groups = mesh._layout, mesh._facet_groups
-    count = len(groups.members)
-    stored = layout.state.labels.ravel()  # ~label on the boundary
-    found = reduce(layout.comm, np.bincount(stored + count, minlength=2 * count)) > 0
-    outside, inside = found[count - 1 :: -1], found[count:]
+    layout = forest.layout
+    on_boundary, inside = layout.find_facet_labels(len(forest.facet_groups.members))
 
-    def condition(name: str, kind: str, value: Any, labels: Array, interior: bool) -> Condition:
-        alpha, g = _robin_pair(name, value) if kind == "robin" else (None, value)
-        if alpha is not None:
-            alpha = symbols.coefficient(f"α of {name}", alpha, ())
-        g = derive(alpha) if isinstance(g, Derived) else symbols.coefficient(name, g, ())
-        return Condition(name, kind == "dirichlet", g, alpha, labels, interior)
+    def condition(name: str, keyword: str, value: object, labels: Array) -> Condition:
+        alpha = None
+        if keyword == "robin":
+            coefficient, value = _robin_pair(name, value)
+            alpha = symbols.coefficient(f"α of {name}", coefficient, ())
+        g = derive(alpha) if isinstance(value, Derived) else symbols.coefficient(name, value, ())
+        return Condition(name, keyword == "dirichlet", g, alpha, labels)
 
     with together(layout.comm):
         entries = _entries(problem)
-        which = groups.assign([tag for _, tag, _ in entries], "boundary conditions")
+        which = forest.facet_groups.assign([entry.tag for entry in entries], "boundary conditions")
         conditions = []
-        for i, (kind, tag, value) in enumerate(entries):
+        for i, (keyword, tag, value) in enumerate(entries):
             labels = np.flatnonzero(which == i)
-            interior = bool(inside[labels].any())
-            conditions.append(condition(f"{kind}[{tag!r}]", kind, value, labels, interior))
-        if (rest := np.flatnonzero(outside & (which < 0))).size:
+            tagged = condition(f"{keyword}[{tag!r}]", keyword, value, labels)
+            conditions.append(replace(tagged, is_interior=bool(inside[labels].any())))
+
+        labels = np.flatnonzero(on_boundary & (which < 0))
+        if labels.size:
             if isinstance(problem.dirichlet, Mapping | None):
-                last = condition("the insulated boundary", "neumann", 0, rest, False)
+                rest = condition("the insulated boundary", "neumann", 0, labels)
             else:
-                last = condition("dirichlet", "dirichlet", problem.dirichlet, rest, False)
-            conditions.append(replace(last, is_rest=True))
-    for misplaced in (c for c in conditions if c.is_interior and not c.is_dirichlet):
-        _refuse_interior(misplaced, layout)
+                rest = condition("dirichlet", "dirichlet", problem.dirichlet, labels)
+            conditions.append(replace(rest, is_rest=True))
+
+    for each in conditions:
+        if each.is_interior and not each.is_dirichlet:
+            _refuse_interior(each, layout)
     return conditions
 
 
-def _entries(problem: Problem) -> list[tuple[str, Tag, Any]]:
+def _entries(problem: Problem) -> list[_Entry]:
     entries = []
-    for kind in ("dirichlet", "neumann", "robin"):
-        values = getattr(problem, kind)
+    for keyword in ("dirichlet", "neumann", "robin"):
+        values = getattr(problem, keyword)
         if isinstance(values, Mapping):
-            entries += [(kind, tag, value) for tag, value in values.items()]
-        elif values is not None and kind != "dirichlet":
-            raise TypeError(f"{kind} must be a dict by facet tag, not {values!r}.")
+            entries += [_Entry(keyword, tag, value) for tag, value in values.items()]
+        elif values is not None and keyword != "dirichlet":
+            raise TypeError(f"{keyword} must be a dict by facet tag, not {values!r}.")
     return entries
 
 
-def _robin_pair(name: str, value: Any) -> tuple[Any, Any]:
+def _robin_pair(name: str, value: object) -> tuple[object, object]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise TypeError(f"{name} must be a pair (α, g) for A∇u·n + αu = g, not {value!r}.")
     return value[0], value[1]
@@ -106,8 +125,8 @@ def _refuse_interior(condition: Condition, layout: Layout) -> None:
     inner = facets[~layout.on_boundary(facets)]
     with together(layout.comm):
         if len(inner):
+            place = layout.place(facet_vertices(layout.cells, inner[:1]))
             raise ValueError(
                 f"{condition.name} is a flux condition, which holds on the boundary only, but its "
-                "tag has an interior facet at "
-                f"{layout.place(facet_vertices(layout.cells, inner[:1]))}."
+                f"tag has an interior facet at {place}."
             )

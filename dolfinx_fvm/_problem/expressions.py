@@ -1,12 +1,10 @@
 """Questions about UFL expressions, and operations that UFL lacks."""
 
 import numbers
-from collections.abc import Mapping
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
-from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 
@@ -23,18 +21,6 @@ def is_cellwise_constant(*expressions: Expr | None) -> bool:
     return all(isinstance(t, ufl.classes.MultiIndex) or t.is_cellwise_constant() for t in terminals)
 
 
-def replace(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
-    """Like `ufl.replace`, which leaves a large reference cycle behind at every call."""
-
-    def rebuild(node: Expr, *operands: Expr) -> Expr:
-        if node in mapping:
-            return mapping[node]
-        is_same = all(a is b for a, b in zip(node.ufl_operands, operands, strict=True))
-        return node if is_same else node._ufl_expr_reconstruct_(*operands)
-
-    return map_expr_dag(rebuild, expression)
-
-
 def is_numeric(value: object) -> bool:
     """Tell whether a value is a real number, or an array or nested list of them."""
     if isinstance(value, list | tuple):
@@ -45,12 +31,6 @@ def is_numeric(value: object) -> bool:
     if array.dtype == object:  # NumPy keeps long integers as objects.
         return all(isinstance(entry, numbers.Real) for entry in array.flat)
     return array.dtype.kind in "fiu"
-
-
-def as_expression(value: object) -> Expr:
-    """Turn a scalar, or an array or nested list of them, into UFL."""
-    is_tensor = isinstance(value, list | tuple | np.ndarray)
-    return ufl.as_tensor(value) if is_tensor else ufl.as_ufl(value)
 
 
 def divergence(F: Expr) -> Expr:

@@ -14,16 +14,16 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._dual.forms import computable
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.cpp import CELL_NAMES, create_domain
+from dolfinx_fvm._backend.expressions import as_expression, computable, replace
+from dolfinx_fvm._backend.kernels.kernel import Field
 from dolfinx_fvm._dual.geometry import corners
-from dolfinx_fvm._kernels.kernel import Field
-from dolfinx_fvm._kernels.masks import numpy_style
-from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
-from dolfinx_fvm._mesh.cpp import CELL_NAMES, create_domain
+from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.groups import Groups, Tag
 from dolfinx_fvm._mesh.transfer import cell_table, table_element
-from dolfinx_fvm._problem.expressions import as_expression, is_numeric, replace
+from dolfinx_fvm._problem.expressions import is_numeric
+from dolfinx_fvm._problem.masks import numpy_style
 
 Shape = tuple[int, ...]
 _FIRST_COUNT = 10**9  # UFL orders terms by these counts; fixed ones give fixed signatures.
@@ -36,6 +36,8 @@ class Symbols:
         domain: The abstract mesh.
         x: Its coordinates.
         n: Its facet normal.
+        one: The number 1, which UFL cannot simplify away.
+        nan: NaN, likewise.
     """
 
     def __init__(self, d: int, regions: Groups, present: Array) -> None:
@@ -50,6 +52,8 @@ class Symbols:
         self._numbers: dict[ufl.Constant, Array] = {}
         self._by_region: dict[ufl.Coefficient, Array] = {}
         self._borrowed: dict[Expr, Expr] = {}  # From the user's Constants and Functions to ours.
+        self.one = self.number(1.0)
+        self.nan = self.number(np.nan)
 
     @property
     def functions(self) -> list[dolfinx.fem.Function]:
@@ -86,9 +90,9 @@ class Symbols:
         value = self._single(name, value, shapes)
         return self.number(value) if isinstance(value, np.ndarray) else value
 
-    def values(self, mesh: AdaptiveMesh) -> dict[Expr, Array | Field]:
+    def values(self, forest: Forest) -> dict[Expr, Array | Field]:
         """Return the present values of all placeholders on a mesh. Collective."""
-        layout = mesh._layout
+        layout = forest.layout
         data: dict[Expr, Array | Field] = dict(self._numbers)
         for symbol, table in self._by_region.items():
             data[symbol] = Field(table, layout.regions[:, None])
@@ -96,7 +100,7 @@ class Symbols:
             if isinstance(theirs, dolfinx.fem.Constant):
                 data[ours] = np.array(theirs.value, float)
             else:
-                data[ours] = Field(cell_table(layout, mesh._line, theirs))
+                data[ours] = Field(cell_table(layout, forest.line, theirs))
         return data
 
     def from_inside(self, expression: Expr) -> Expr:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_fvm._base.checks import check_choice
+from dolfinx_fvm._backend.checks import check_choice
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm.benchmarks import _diffusion, _transport

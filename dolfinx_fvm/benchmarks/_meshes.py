@@ -10,8 +10,8 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._mesh.cpp import CELL_NAMES
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.cpp import CELL_NAMES
 from dolfinx_fvm._mesh.groups import TagList
 
 

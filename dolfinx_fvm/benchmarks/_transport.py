@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_fvm._base.checks import check_number
+from dolfinx_fvm._backend.checks import check_number
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm.benchmarks._diffusion import Benchmark

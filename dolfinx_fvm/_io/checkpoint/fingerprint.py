@@ -4,91 +4,62 @@ They come in pairs: the sum over the cells or facets of a weight times the data'
 midpoint rule, and the same sum of absolute values. The first pair of an item covers all of them.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from ufl.core.expr import Expr
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.parallel import reduce, together
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._backend.parallel import reduce, together
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.space import Space
+from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._dual.quadrature import simplex_rule
+from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._mesh.topology import facet_vertices, height
-from dolfinx_fvm._problem.binding import Binding
+from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.problem import Derived
 
 Fingerprint = dict[str, list[float]]
 
 
-def of_mesh(binding: Binding) -> Fingerprint:
+class _Item(NamedTuple):
+    """The midpoint rule for each component of a coefficient, and for 1; on facets or on cells."""
+
+    kernel: Kernel
+    condition: Condition | None
+
+
+def of_mesh(space: Space) -> Fingerprint:
     """Describe the cells and the groups of a mesh. Collective."""
-    layout, mesh, n = binding.layout, binding.mesh, binding.layout.owned
-    corners = layout.cells[:n]
-    sums = {"the cells": _sums(binding, corners, binding.volumes[:n])}
-    for tag in mesh._cell_groups.tags:
-        cells = np.isin(layout.state.region, mesh._cell_groups.labels(tag))
-        sums[f"the cell tag {tag}"] = _sums(binding, corners[cells], 1.0)
-    for tag in mesh._facet_groups.tags:
-        facets = layout.labelled_facets(mesh._facet_groups.labels(tag))
-        sums[f"the facet tag {tag}"] = _sums(binding, facet_vertices(layout.cells, facets), 1.0)
-    for i, (group, projection) in enumerate(mesh._projections.items()):
-        facets = facet_vertices(
-            layout.cells, layout.labelled_facets(mesh._facet_groups.labels(group))
-        )
+    layout = space.layout
+    forest = space.forest
+    cells = layout.cells[: layout.owned]
+
+    def facets_of(tag: Tag) -> Array:
+        return facet_vertices(layout.cells, layout.labelled_facets(forest.facet_groups.labels(tag)))
+
+    sums = {"the cells": _pair(space, cells, space.volumes[: layout.owned])}
+    for tag in forest.cell_groups.tags:
+        is_tagged = np.isin(layout.state.region, forest.cell_groups.labels(tag))
+        sums[f"the cell tag {tag}"] = _pair(space, cells[is_tagged], 1.0)
+    for tag in forest.facet_groups.tags:
+        sums[f"the facet tag {tag}"] = _pair(space, facets_of(tag), 1.0)
+    for i, (group, projection) in enumerate(forest.projections.items()):
+        facets = facets_of(group)
         images = layout.x[facets].mean(axis=1)
         with together(layout.comm):
             if len(images):
                 images[:, : layout.dim] = np.transpose(projection(images[:, : layout.dim].T))
-        sums[f"the projection {i}"] = _sums(binding, facets, height(images))
-    return _total(binding, sums)
+        sums[f"the projection {i}"] = _pair(space, facets, height(images))
+    return _total(space, sums)
 
 
-class OfData:
-    """Describes a problem's coefficients and conditions on a mesh. All calls are collective."""
-
-    def __init__(self, binding: Binding) -> None:
-        """Compile the midpoint rules."""
-        m = binding.model
-        source = None if isinstance(m.problem.source, Derived) else m.f
-        named = {
-            "diffusion": m.A,
-            "velocity": m.b,
-            "reaction": m.c,
-            "source": source,
-            "exact": m.exact,
-        }
-        terms: list[tuple[str, Any, Any]] = [(name, e, None) for name, e in named.items()]
-        for c in m.conditions:
-            where = f"on the facet labels {c.labels.tolist()}"
-            terms.append((f"the {'Dirichlet' if c.is_dirichlet else 'flux'} data {where}", c.g, c))
-            terms.append((f"α {where}", c.alpha, c))
-        self._kernels = {}
-        for name, e, condition in terms:
-            if e is not None:
-                measure, d = (m.dx, m.d) if condition is None else (m.ds, m.d - 1)
-                parts = [e[i] for i in np.ndindex(e.ufl_shape)] if e.ufl_shape else [e]
-                form = m.outputs([*parts, 1]) * measure(metadata=simplex_rule(d, 1).metadata)
-                self._kernels[name] = m.kernel(form), condition
-
-    def __call__(self, binding: Binding) -> Fingerprint:
-        """Return the numbers."""
-        sums, layout, labels = {}, binding.layout, len(binding.mesh._cell_groups.members)
-        dirichlet = [c for c in binding.model.conditions if c.is_dirichlet]
-        for name, (kernel, condition) in self._kernels.items():
-            entities = binding.owned if condition is None else binding.facets[condition]
-            # A pair for each material too, or a strong one would hide the others.
-            by_label, place = np.zeros((2, labels)), np.zeros(2)
-            for part, values in kernel.chunks(binding.inputs(), entities):
-                if condition is None:
-                    cells, corners = part, layout.cells[part]
-                else:
-                    cells, corners = part[:, 0], facet_vertices(layout.cells, part)
-                weights, regions = _weights(binding, corners), layout.regions[cells]
-                values = np.where(np.isfinite(values), values, 0)[:, :-1]
-                terms = weights * (values * np.sqrt(np.arange(1, kernel.size))).sum(axis=1)
-                by_label += [np.bincount(regions, t, labels) for t in (terms, abs(terms))]
-                if condition in dirichlet:  # The later one holds where two meet.
-                    place += dirichlet.index(condition) * weights.sum()
-            sums[name] = np.concatenate([by_label.sum(axis=1), by_label.T.ravel(), place])
-        return _total(binding, sums)
+def of_data(system: System) -> Fingerprint:
+    """Describe a problem's coefficients and conditions on a mesh. Collective."""
+    items = system.method.cached(_items)
+    return _total(system.space, {name: _pairs(system, item) for name, item in items.items()})
 
 
 def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
@@ -103,15 +74,66 @@ def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
     return None
 
 
-def _weights(binding: Binding, corners: Array) -> Array:
-    length = binding.domain_volume ** (1 / binding.layout.dim)
-    return 2 + np.sin(3 * height(binding.layout.x[corners].mean(axis=1)) / length)
+def _items(method: Method) -> dict[str, _Item]:
+    law = method.law
+    measure = method.measure
+
+    def item(value: Expr, condition: Condition | None = None) -> _Item:
+        shape = value.ufl_shape
+        integrands = [value[i] for i in np.ndindex(shape)] if shape else [value]
+        if condition is None:
+            form = measure.over_cells([*integrands, 1], simplex_rule(measure.d, 1))
+        else:
+            form = measure.over_facets([*integrands, 1], simplex_rule(measure.d - 1, 1))
+        return _Item(measure.compile(form), condition)
+
+    coefficients = law.coefficients
+    if isinstance(law.problem.source, Derived):
+        del coefficients["source"]
+    items = {name: item(value) for name, value in coefficients.items()}
+    for condition in law.conditions:
+        kind = "Dirichlet" if condition.is_dirichlet else "flux"
+        where = f"on the facet labels {condition.labels.tolist()}"
+        items[f"the {kind} data {where}"] = item(condition.g, condition)
+        if condition.alpha is not None:
+            items[f"α {where}"] = item(condition.alpha, condition)
+    return items
 
 
-def _sums(binding: Binding, corners: Array, values: Any) -> Array:
-    terms = _weights(binding, corners) * values
+def _pairs(system: System, item: _Item) -> Array:
+    """Return this rank's pairs for an item: in all, for each cell label, and for its priority."""
+    space = system.space
+    layout = space.layout
+    condition = item.condition
+    entities = space.owned_cells if condition is None else system.facets[condition]
+    dirichlet = [each for each in system.law.conditions if each.is_dirichlet]
+    factors = np.sqrt(np.arange(1, item.kernel.size))
+
+    # A pair for each material too, or a strong one would hide the others.
+    by_label = np.zeros((len(space.forest.cell_groups.members), 2))
+    priority = np.zeros(2)
+    for chunk, values in item.kernel.chunks(system.inputs(), entities):
+        cells = chunk if condition is None else chunk[:, 0]
+        corners = layout.cells[chunk] if condition is None else facet_vertices(layout.cells, chunk)
+        weights = _weights(space, corners)
+        components = np.where(np.isfinite(values), values, 0)[:, :-1]
+        terms = weights * (components * factors).sum(axis=1)
+        by_label[:, 0] += np.bincount(layout.regions[cells], terms, len(by_label))
+        by_label[:, 1] += np.bincount(layout.regions[cells], abs(terms), len(by_label))
+        if condition in dirichlet:  # The later one holds where two meet.
+            priority += dirichlet.index(condition) * weights.sum()
+    return np.concatenate([by_label.sum(axis=0), by_label.ravel(), priority])
+
+
+def _weights(space: Space, corners: Array) -> Array:
+    length = space.domain_volume ** (1 / space.layout.dim)
+    return 2 + np.sin(3 * height(space.layout.x[corners].mean(axis=1)) / length)
+
+
+def _pair(space: Space, corners: Array, values: Array | float) -> Array:
+    terms = _weights(space, corners) * values
     return np.array([terms.sum(), np.abs(terms).sum()])
 
 
-def _total(binding: Binding, sums: dict[str, Array]) -> Fingerprint:
-    return dict(zip(sums, reduce(binding.model.comm, list(sums.values())).tolist(), strict=True))
+def _total(space: Space, sums: dict[str, Array]) -> Fingerprint:
+    return dict(zip(sums, reduce(space.comm, list(sums.values())).tolist(), strict=True))

@@ -9,12 +9,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.files import sync, write_text
-from dolfinx_fvm._base.parallel import reduce, together
+from dolfinx_fvm._backend.files import sync, write_text
+from dolfinx_fvm._backend.parallel import reduce, together
 
 NAME = "checkpoint.json"
-FORMAT, VERSION = "dolfinx-fvm checkpoint", 1
+FORMAT = "dolfinx-fvm checkpoint"
+VERSION = 1
 _BLOCK = 2**24
+
+#: The entry "run" of the manifest, as JSON gives it.
+Run = dict[str, Any]
 
 
 class CheckpointError(ValueError):
@@ -29,7 +33,7 @@ class CheckpointError(ValueError):
         )
 
 
-def read_manifest(folder: Path) -> dict[str, Any] | None:
+def read_manifest(folder: Path) -> Run | None:
     """Return the verified content, or None if the folder holds no run."""
     path = folder / NAME
     if not path.exists():
@@ -58,7 +62,7 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     return manifest["run"]
 
 
-def write_manifest(folder: Path, run: dict[str, Any]) -> None:
+def write_manifest(folder: Path, run: Run) -> None:
     """Replace the manifest in one step."""
     manifest = {"format": FORMAT, "version": VERSION, "crc32": _text_checksum(run), "run": run}
     write_text(folder / NAME, json.dumps(manifest, indent=1) + "\n", overwrite=True)
@@ -68,7 +72,8 @@ def write_manifest(folder: Path, run: dict[str, Any]) -> None:
 def file_checksum(comm: MPI.Intracomm, path: Path) -> list[int]:
     """Return a file's size and checksum, or [-1, 0] if it is missing. Collective."""
     with together(comm):
-        size, total = path.stat().st_size if path.is_file() else -1, 0
+        size = path.stat().st_size if path.is_file() else -1
+        total = 0
         for block in range(comm.rank, -(-size // _BLOCK), comm.size):
             with path.open("rb") as file:
                 file.seek(block * _BLOCK)
@@ -76,5 +81,5 @@ def file_checksum(comm: MPI.Intracomm, path: Path) -> list[int]:
     return [int(reduce(comm, size, MPI.MIN)), int(reduce(comm, np.int64(total)))]
 
 
-def _text_checksum(content: Any) -> int:
+def _text_checksum(content: Run) -> int:
     return zlib.crc32(json.dumps(content, sort_keys=True).encode())

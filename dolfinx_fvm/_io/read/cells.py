@@ -6,12 +6,12 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, stack
-from dolfinx_fvm._base.parallel import private, reduce, together
+from dolfinx_fvm._backend.arrays import Array, stack
+from dolfinx_fvm._backend.cpp import CELL_NAMES
+from dolfinx_fvm._backend.parallel import private, reduce, together
 from dolfinx_fvm._io.read import nodes
 from dolfinx_fvm._io.read.contents import SIMPLICES, Contents
 from dolfinx_fvm._io.read.rows import find_surplus
-from dolfinx_fvm._mesh.cpp import CELL_NAMES
 from dolfinx_fvm._mesh.topology import facet_corners
 from dolfinx_fvm._mesh.wrap import check_shapes
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 
 SIMPLICES = ("vertex", "line", "triangle", "tetra")
 DIMENSIONS = {kind: dim for dim, kind in enumerate(SIMPLICES)}

@@ -6,7 +6,7 @@ from xml.etree import ElementTree as ET
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import library, text
 from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents
 from dolfinx_fvm._io.read.errors import UnsupportedError, damaged, parsing, reading

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_fvm._base.parallel import together
+from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._io.read import (
     abaqus,
     dolfin,

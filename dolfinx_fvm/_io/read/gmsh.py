@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import gmsh2, gmsh4, text
 from dolfinx_fvm._io.read.contents import Block, Contents
 from dolfinx_fvm._io.read.errors import damaged

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, groups
+from dolfinx_fvm._backend.arrays import Array, groups
 from dolfinx_fvm._io.read import records
 from dolfinx_fvm._io.read.contents import Block
 from dolfinx_fvm._io.read.errors import damaged

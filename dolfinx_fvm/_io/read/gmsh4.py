@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read.contents import Block
 from dolfinx_fvm._io.read.errors import damaged
 from dolfinx_fvm._io.read.gmsh_sections import Sections, element_type

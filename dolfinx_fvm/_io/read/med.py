@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import text
 from dolfinx_fvm._io.read.contents import DIMENSIONS, Block, Contents
 from dolfinx_fvm._io.read.errors import UnsupportedError, check_packed_claim, parsing, require

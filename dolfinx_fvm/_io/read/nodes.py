@@ -4,9 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.checks import point_text
-from dolfinx_fvm._base.parallel import fetch, first_found
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import point_text
+from dolfinx_fvm._backend.parallel import fetch, first_found
 
 
 def coordinates(comm: MPI.Intracomm, x: Array, nodes: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import get_args
 
 from mpi4py import MPI
 
-from dolfinx_fvm._base.checks import check_choice
-from dolfinx_fvm._base.files import PathLike
-from dolfinx_fvm._base.parallel import private, together
+from dolfinx_fvm._backend.checks import check_choice
+from dolfinx_fvm._backend.files import PathLike
+from dolfinx_fvm._backend.parallel import private, together
 from dolfinx_fvm._io.read import formats, selection
 from dolfinx_fvm._io.read.cells import create_mesh
 from dolfinx_fvm._io.read.errors import reading

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read.errors import check_claim, damaged
 
 

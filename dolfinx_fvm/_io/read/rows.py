@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, find, find_rows
-from dolfinx_fvm._base.parallel import any_rank, exchange
+from dolfinx_fvm._backend.arrays import Array, find, find_rows
+from dolfinx_fvm._backend.parallel import any_rank, exchange
 
 
 def match(table: Array, rows: Array) -> Array:

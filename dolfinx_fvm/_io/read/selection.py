@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.parallel import any_rank
+from dolfinx_fvm._backend.parallel import any_rank
 from dolfinx_fvm._io.read.contents import TAG_ARRAYS, Contents, Tagged
 from dolfinx_fvm._io.read.records import is_whole
 

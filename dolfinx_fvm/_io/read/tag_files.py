@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.checks import point_text
-from dolfinx_fvm._base.parallel import any_rank, fetch, reduce
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import point_text
+from dolfinx_fvm._backend.parallel import any_rank, fetch, reduce
 from dolfinx_fvm._io.read import formats, nodes, selection
 from dolfinx_fvm._io.read.contents import Contents, Tagged
 from dolfinx_fvm._io.read.errors import reading

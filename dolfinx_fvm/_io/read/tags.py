@@ -3,8 +3,8 @@
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, stack
-from dolfinx_fvm._base.parallel import exchange, private, reduce
+from dolfinx_fvm._backend.arrays import Array, stack
+from dolfinx_fvm._backend.parallel import exchange, private, reduce
 from dolfinx_fvm._io.read import nodes
 from dolfinx_fvm._io.read.contents import Contents, Tagged
 from dolfinx_fvm._io.read.errors import reading

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import records, text
 from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents
 from dolfinx_fvm._io.read.errors import damaged

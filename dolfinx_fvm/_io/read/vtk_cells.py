@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read.errors import UnsupportedError, convert_with, damaged
 
 _TYPES = {

@@ -10,7 +10,7 @@ from xml.etree import ElementTree as ET
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, groups
+from dolfinx_fvm._backend.arrays import Array, groups
 from dolfinx_fvm._io.read import records, text
 from dolfinx_fvm._io.read.contents import DIMENSIONS, Block, Contents, may_hold_tags
 from dolfinx_fvm._io.read.errors import UnsupportedError, damaged, parsing

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array, groups
+from dolfinx_fvm._backend.arrays import Array, groups
 from dolfinx_fvm._io.read import records
 from dolfinx_fvm._io.read.contents import DIMENSIONS, Block, Contents
 from dolfinx_fvm._io.read.errors import UnsupportedError, damaged

@@ -15,8 +15,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._base.arrays import Array
-from dolfinx_fvm._base.parallel import together
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._io.read.errors import check_packed_claim, require
 from dolfinx_fvm._io.read.xdmf_outline import Item
 

@@ -1,0 +1,146 @@
+"""One call of PETSc's `KSP` on NumPy arrays, with an error where it fails."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.warn import warn
+
+#: Gives a solver its preconditioner for the length of a block. The options are applied to that.
+Preparation = Callable[[PETSc.KSP], contextlib.AbstractContextManager[object]]
+
+NEARLY_SINGULAR = (
+    "the system is singular, or nearly. Look for a part that is held only by a diffusion, reaction "
+    "or Robin coefficient under 1e-14 of its own diffusion, for a negative one of these, or for an "
+    "inflow without Dirichlet values."
+)
+_TRY_LU = (
+    'Try petsc_options={"ksp_type": "preonly", "pc_type": "lu"}, or a larger "ksp_max_it". '
+    "If LU fails too,"
+)
+_PREFIX = "dolfinx_fvm_"
+
+
+class ConvergenceError(RuntimeError):
+    """The linear solver did not find the solution."""
+
+
+class Outcome(NamedTuple):
+    """The solution on the owned unknowns, the iterations that it took, and their preconditioner."""
+
+    values: Array
+    iterations: int
+    pc: PETSc.PC
+
+
+def iterate(
+    matrix: PETSc.Mat,
+    rhs: Array,
+    options: Options,
+    prepared: Preparation = contextlib.nullcontext,
+    *,
+    watched: Sequence[str] = (),
+    residual: float = 0.0,
+) -> Outcome:
+    """Solve a system from the guess 0. Collective.
+
+    Args:
+        matrix: The matrix.
+        rhs: The owned entries of the right-hand side.
+        options: All options.
+        prepared: See `Preparation`.
+        watched: The options of which the user is warned if PETSc ignores them.
+        residual: A residual, in the solver's norm, at which to stop early.
+    """
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setOperators(matrix)
+
+    # A unit right-hand side keeps PETSc's absolute tolerances out of the way.
+    x, b = matrix.createVecs()
+    b.array[:] = rhs
+    scale = b.norm(PETSc.NormType.INFINITY) or 1.0
+    b.scale(1 / scale)
+    if residual:
+        ksp.setTolerances(atol=residual / scale)
+
+    with prepared(ksp), _database(options) as database:
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.solve(b, x)
+        ignored = [key for key in watched if not database.used(_PREFIX + key)]
+    iterations = int(ksp.getIterationNumber())
+    if ignored and iterations and matrix.comm.rank == 0:
+        warn(f"PETSc did not use the options {ignored}.")
+
+    fault = _fault(ksp, matrix, x, b, may_stop_early=residual > 0)
+    if fault:
+        pc_type = ksp.getPC().getType()
+        advice = "So" if is_direct(ksp.getPC()) else _TRY_LU
+        raise ConvergenceError(
+            f"The linear solver ({ksp.getType()} with {pc_type}) did not converge: it ended with "
+            f"{fault} after {iterations} iterations. {advice} {NEARLY_SINGULAR}"
+        )
+    return Outcome(scale * x.array, iterations, ksp.getPC())
+
+
+def is_direct(pc: PETSc.PC) -> bool:
+    """Tell whether a preconditioner is an LU factorisation."""
+    return pc.getType() in ("lu", "redundant")
+
+
+def reusing(pc: PETSc.PC) -> Preparation:
+    """Return the preparation that takes a preconditioner as it is, with its factors."""
+
+    @contextlib.contextmanager
+    def prepared(ksp: PETSc.KSP) -> Iterator[None]:
+        ksp.setPC(pc)
+        yield
+
+    return prepared
+
+
+@contextlib.contextmanager
+def _database(options: Options) -> Iterator[PETSc.Options]:
+    database = PETSc.Options(_PREFIX)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield database
+    except PETSc.Error as error:
+        raise ValueError(f"PETSc refused the options {dict(options)}:\n{error}") from error
+    finally:
+        for key in options:
+            del database[key]
+
+
+def _fault(
+    ksp: PETSc.KSP, matrix: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec, may_stop_early: bool
+) -> str | None:
+    """Trust no reported success: "preonly" always reports it, and recurrences drift."""
+    work = b.duplicate()
+    matrix.mult(x, work)
+    work.axpy(-1, b)
+    residual = work.norm()
+
+    matrix.getDiagonal(work)
+    work.pointwiseMult(work, x)
+    round_off = 10 * np.finfo(float).eps * work.norm()
+    if residual <= round_off < np.inf:
+        return None  # No solver can do better with this matrix.
+
+    code = ksp.getConvergedReason()
+    if code <= 0:
+        reasons = vars(PETSc.KSP.ConvergedReason).items()
+        return next(name for name, value in reasons if name[0].isupper() and value == code)
+    ratio = residual / (b.norm() or 1.0)
+    allowed = np.inf if may_stop_early else max(1e-4, 1e3 * ksp.getTolerances()[0])
+    if not np.isfinite(ratio) or ratio > allowed:
+        return f"a residual of {ratio:.1e} times the right-hand side"
+    return None

@@ -1,0 +1,124 @@
+"""PETSc's options for each of our solvers, and how the user's are laid over them.
+
+Except for AMG and ILU, no choice here depends on the partition. So the iterates of a solve that is
+stopped early, and the meshes that follow from them, do not depend on it either.
+"""
+
+from collections.abc import Mapping
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+Options = Mapping[str, str | float | None]
+
+# Numbers of unknowns, by dimension.
+#: Up to here LU is the fastest, and each rank factorises on its own.
+LU_BEATS_MULTIGRID = {2: 4000, 3: 1500}
+#: Up to here LU is the fastest on a mesh that has no coarser ones.
+LU_BEATS_AMG = {2: 100_000, 3: 15_000}
+#: Up to here LU fits into a few GB, and takes over where multigrid is slow.
+LU_FITS = {2: 4_000_000, 3: 300_000}
+
+#: The iterations that a solver gets if LU cannot take over from it.
+MANY_ITERATIONS = 2000
+
+# PETSc's own threshold for a zero pivot is absolute, and so depends on the units.
+_ZERO_PIVOT = 1e-300
+
+# Scaling by the rows' 1-norms puts the spectrum into the unit disc, so nothing is estimated.
+_SCALING: Options = {"mg_levels_pc_type": "jacobi", "mg_levels_pc_jacobi_type": "rowl1"}
+_JACOBI: Options = {**_SCALING, "mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 3}
+_CHEBYSHEV: Options = {
+    **_SCALING,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_chebyshev_eigenvalues": "0.2,1.0",
+    "mg_levels_ksp_max_it": 2,
+}
+
+
+def fits_lu(comm: MPI.Intracomm, d: int, size: int) -> bool:
+    """Tell whether LU can take a system. Without a parallel LU, each rank would hold all of it."""
+    if comm.size > 1 and not _parallel_lu():
+        return size <= LU_BEATS_MULTIGRID[d]
+    return size <= LU_FITS[d]
+
+
+def for_one_mesh(
+    comm: MPI.Intracomm, d: int, size: int, is_convective: bool, is_hard: bool
+) -> list[Options]:
+    """Return the solvers to try in turn. A system `is_hard` if multigrid has failed before."""
+    has_lu = fits_lu(comm, d, size)
+    if has_lu and (is_hard or size <= LU_BEATS_AMG[d]):
+        return [_lu(comm, d, size)]
+
+    # The matrix is not symmetric where A varies inside cells, which rules out plain CG.
+    krylov: Options = {
+        "ksp_type": "bcgs",
+        "ksp_pc_side": "right",
+        "ksp_rtol": 1e-12,
+        "ksp_max_it": 100 if has_lu else MANY_ITERATIONS,
+    }
+    amg: Options = {**krylov, "pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000}
+    solvers = [amg]
+    if is_convective:
+        unsmoothed_amg: Options = {**amg, **_JACOBI, "pc_gamg_agg_nsmooths": 0}
+        ilu: Options = {**krylov, "pc_type": "asm", "sub_pc_factor_zeropivot": _ZERO_PIVOT}
+        solvers = [unsmoothed_amg, ilu]
+    if has_lu:
+        solvers.append(_lu(comm, d, size))
+    return solvers
+
+
+def for_hierarchy(is_convective: bool) -> Options:
+    """Return the Krylov method and the smoother around a `Hierarchy`."""
+    if is_convective:
+        return {"ksp_type": "bcgs", "ksp_pc_side": "right", **_JACOBI}
+    # Flexible CG bears the O(h) asymmetry of the boxes. Its norm estimates the energy error.
+    return {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural", **_CHEBYSHEV}
+
+
+def checked(user: Options | None) -> Options:
+    """Return the user's `petsc_options` without leading dashes."""
+    if user is None:
+        return {}
+    if not isinstance(user, Mapping) or not all(isinstance(key, str) for key in user):
+        raise TypeError(f"petsc_options must be a dict with strings as keys, not {user!r}.")
+    return {key.lstrip("-"): value for key, value in user.items()}
+
+
+def overridden(defaults: Options, user: Options) -> Options:
+    """Lay the user's options over the defaults, without those that their choices outdate."""
+    options = dict(defaults)
+    if "pc_type" in user:
+        options = {key: value for key, value in options.items() if key.startswith("ksp_")}
+        options |= {"ksp_max_it": 10000, "ksp_rtol": 1e-12, "pc_factor_zeropivot": _ZERO_PIVOT}
+    if any(key.startswith("mg_levels_pc_") for key in user):
+        options.pop("mg_levels_ksp_chebyshev_eigenvalues", None)
+    if "ksp_type" in user:
+        for key in ("ksp_pc_side", "ksp_norm_type", "ksp_fcg_mmax"):
+            options.pop(key, None)
+    return {**options, **user}
+
+
+def _lu(comm: MPI.Intracomm, d: int, size: int) -> Options:
+    """Return LU, inside a Krylov method that repairs what the pivots have lost."""
+    gmres: Options = {
+        "ksp_type": "gmres",
+        "ksp_pc_side": "right",
+        "ksp_rtol": 1e-10,
+        "ksp_max_it": 20,
+    }
+    packages = _parallel_lu()
+    if packages and size > LU_BEATS_MULTIGRID[d]:
+        options = {**gmres, "pc_type": "lu", "pc_factor_mat_solver_type": packages[0]}
+        if d == 2 and packages[0] == "mumps":
+            # Finding a nested dissection takes longer than it saves over minimum degree.
+            options["mat_mumps_icntl_7"] = 0
+        return options
+    if comm.size == 1:
+        return {**gmres, "pc_type": "lu", "pc_factor_zeropivot": _ZERO_PIVOT}
+    return {**gmres, "pc_type": "redundant", "redundant_pc_factor_zeropivot": _ZERO_PIVOT}
+
+
+def _parallel_lu() -> list[str]:
+    return [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]

@@ -1,0 +1,1 @@
+"""FFCx's kernels, run over plain arrays."""

@@ -1,0 +1,143 @@
+"""A UFL form or expression, compiled once and evaluated entity by entity on any mesh.
+
+DOLFINx's assemblers would need facet numbers, facet permutations and packed coefficients anew for
+each mesh, which cost more than the integrals, and they cannot give a result per facet.
+"""
+
+import ctypes
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import ffcx.naming
+import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_constants, extract_type
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.compiler import library
+from dolfinx_fvm._backend.kernels import batch, source
+from dolfinx_fvm._backend.loops import Loops, address
+from dolfinx_fvm._backend.parallel import together
+
+LOOPS = Loops(Path(__file__).with_suffix(".c"))
+_CHUNK = 8192  # Entities whose results fit into the cache together.
+# The sign of a zero decides on which side of its cut atan2(y, x) or atan(y / x) is taken.
+_ANGLES = (ufl.classes.Atan2, ufl.classes.Atan)
+
+
+@dataclass(frozen=True)
+class Field:
+    """The values of a UFL coefficient.
+
+    Attributes:
+        values: (rows, ...) float64.
+        rows: (cells, k) int32, the rows that make up each cell's coefficients. If None, each cell
+            has its own row.
+    """
+
+    values: Array
+    rows: Array | None = None
+
+    def on(self, cells: Array) -> "Field":
+        """Return the field for a mesh whose cell i is our cells[i]."""
+        return Field(self.values, cells[:, None] if self.rows is None else self.rows[cells])
+
+    def as_struct(self) -> list[int]:
+        """Return the members of `Field` in kernel.c."""
+        block = math.prod(self.values.shape[1:])
+        if self.rows is None:
+            return [address(self.values, np.float64), 0, 1, block]
+        rows = address(self.rows, np.int32)
+        return [address(self.values, np.float64), rows, self.rows.shape[1], block]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What kernels read.
+
+    Attributes:
+        x: (vertices, 3) coordinates.
+        cells: (n, d + 1) int32; two cells must list a common facet in the same order.
+        data: A `Field` for each UFL coefficient, and an array for each UFL constant.
+    """
+
+    x: Array
+    cells: Array
+    data: Mapping[ufl.Coefficient | ufl.Constant, Any]
+
+
+class Kernel:
+    """The compiled code for integrals of one type, or for an expression at points of a cell."""
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        integrand: ufl.Form | ufl.core.expr.Expr,
+        points: Array | None = None,
+    ) -> None:
+        """Compile, or load from the cache. Collective."""
+        LOOPS.load(comm)
+        known = ufl.algorithms.extract_coefficients(integrand)
+        if points is None:
+            subject = integrand
+            d = integrand.geometric_dimension()
+            sides = 2 if integrand.integrals_by_type("interior_facet") else 1
+            self._constants = integrand.constants()
+            self.size = math.prod(sides * a.ufl_element().dim for a in integrand.arguments())
+        else:
+            subject = (integrand, points)
+            d = points.shape[1]
+            sides = 1
+            self._constants = extract_constants(integrand)
+            self.size = len(points) * math.prod(integrand.ufl_shape)
+        sizes = {
+            "results": self.size,
+            "coefficients": sides * sum(c.ufl_element().dim for c in known),
+            "constants": sum(math.prod(c.ufl_shape) for c in self._constants),
+            "coordinates": sides * 3 * (d + 1),
+        }
+        with together(comm):  # Each rank reads its own files of options.
+            options = sorted(source.options().items())
+        tag = f"{batch.VERSION}{sizes}{options}{basix.__version__}"
+        tag += " ".join(source.rounded_literals(subject).values())
+        has_angle = bool(extract_type(integrand, _ANGLES))
+        # Signatures hold printed points.
+        with np.printoptions(threshold=10**9, formatter={"float_kind": lambda x: float(x).hex()}):
+            key = ffcx.naming.compute_signature([subject], tag)
+            code = library(
+                comm, key, lambda: batch.generate(subject, **sizes), signed_zeros=has_angle
+            )
+        self._entry = ctypes.cast(code.batch, ctypes.c_void_p).value
+        self._coefficients = [known[p] for p in map(code.position, range(len(known))) if p >= 0]
+        self._scratch = batch.LANES * (self.size + sizes["coefficients"])
+
+    def __call__(self, inputs: Inputs, entities: Array) -> Array:
+        """Return the results (n, size) for all entities; see `chunks`."""
+        parts = [values for _, values in self.chunks(inputs, entities)]
+        return np.concatenate(parts) if parts else np.empty((0, self.size))
+
+    def chunks(self, inputs: Inputs, entities: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield some of the entities at a time, with their results (n, size).
+
+        Args:
+            inputs: The mesh and the data.
+            entities: int32; cells (n,), or (cell, local facet) (n, 2), or two of those (n, 4).
+        """
+        fields = np.array([inputs.data[c].as_struct() for c in self._coefficients], np.int64)
+        constants = np.concatenate([[], *(np.ravel(inputs.data[c]) for c in self._constants)])
+        scratch = np.zeros(self._scratch)
+        mesh = (inputs.cells.shape[1] - 1, inputs.x, inputs.cells)
+        data = (len(fields), fields, constants, scratch)
+        for start in range(0, len(entities), _CHUNK):
+            part = np.ascontiguousarray(entities[start : start + _CHUNK])
+            values = np.empty((len(part), self.size))
+            LOOPS.tabulate(
+                self._entry, *mesh, len(part), part[0].size, part, *data, self.size, values
+            )
+            yield part, values

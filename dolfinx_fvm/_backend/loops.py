@@ -1,0 +1,71 @@
+"""Call the package's C files with NumPy arrays."""
+
+import ctypes
+import functools
+import re
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.compiler import library
+
+_DTYPES: dict[str, Any] = {
+    "double": np.float64,
+    "float": np.float32,
+    "int8_t": np.int8,
+    "uint8_t": np.uint8,
+    "int32_t": np.int32,
+    "uint32_t": np.uint32,
+    "int64_t": np.int64,
+    "uint64_t": np.uint64,
+}
+
+
+class Loops:
+    """The functions of one of the package's C files, callable with NumPy arrays.
+
+    Every call is checked against the C prototype for the type and contiguity of its arrays.
+    """
+
+    def __init__(self, path: Path) -> None:
+        """Name the C file. Nothing is compiled yet."""
+        self._path = path
+
+    @functools.cached_property
+    def _source(self) -> str:
+        return self._path.read_text(encoding="utf-8")
+
+    def load(self, comm: MPI.Intracomm) -> None:
+        """Compile on one rank, ahead of the first call. Collective."""
+        library(comm, self._source, lambda: self._source)
+
+    def __getattr__(self, name: str) -> Any:
+        """Return the C function of this name."""
+        prototype = re.search(rf"^(void|int64_t) {name}\((.*?)\)", self._source, re.M | re.S)
+        if prototype is None:
+            raise AttributeError(name)
+        function = getattr(library(MPI.COMM_SELF, self._source, lambda: self._source), name)
+        function.restype = None if prototype[1] == "void" else ctypes.c_int64
+        function.argtypes = [_argument_type(p) for p in prototype[2].split(",")]
+        setattr(self, name, function)
+        return function
+
+
+def _argument_type(parameter: str) -> Any:
+    dtype = _DTYPES[parameter.replace("const ", "").replace("*", " ").split()[0]]
+    if "*" in parameter:
+        # NumPy's own ndpointer leaves a reference cycle behind at every call.
+        return SimpleNamespace(from_param=lambda array: ctypes.c_void_p(address(array, dtype)))
+    return np.ctypeslib.as_ctypes_type(dtype)
+
+
+def address(array: Array, dtype: type) -> int:
+    """Return where an array lies in memory, if C can read it as this type."""
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise TypeError(f"Expected a contiguous array of {dtype.__name__}, not of {array.dtype}.")
+    return int(array.ctypes.data)

@@ -1,1 +1,0 @@
-"""Tools that know nothing of meshes: messages between ranks, the C compiler, index arithmetic."""

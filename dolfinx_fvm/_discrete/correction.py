@@ -1,0 +1,188 @@
+"""The digits of the fluxes that a plain solve loses.
+
+Where the defects of the boxes, or the round-off in u, are not small against the flux through some
+part of the boundary, we solve for a correction to u, and keep it beside u. This is iterative
+refinement, with the residuals of `balances`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_fvm._algebra.equations import Equations
+from dolfinx_fvm._algebra.krylov import NEARLY_SINGULAR, ConvergenceError
+from dolfinx_fvm._algebra.linear_solver import Result
+from dolfinx_fvm._backend.arrays import Array, dot
+from dolfinx_fvm._backend.parallel import any_rank, reduce, together
+from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._discrete import balances
+from dolfinx_fvm._discrete.space import Parts
+from dolfinx_fvm._discrete.system import Approximation, System
+from dolfinx_fvm._mesh.topology import cells_with, facet_vertices
+
+# These are sums over all boxes, which bound the error of a flux, relative to that flux.
+_ALLOWED_DEFECT = 1e-6
+_ALLOWED_ROUND_OFF = 1e-8
+_GOAL = 1e-9
+_MOST_STEPS = 25
+
+
+class _Flows(NamedTuple):
+    """Fluxes without their signs: the least through a facet label that takes up any, and all."""
+
+    least: float
+    total: float
+
+
+def corrected(
+    plain: Approximation,
+    equations: Equations,
+    solve: Callable[[Array], Result],
+    trust_solver: bool,
+) -> Approximation:
+    """Return the approximation with a correction, if it needs one. Collective.
+
+    Args:
+        plain: The solution of the equations, in full.
+        equations: Those of its system.
+        solve: Solves them for another right-hand side.
+        trust_solver: Whether the solver's own tolerance is accepted, as when the user chose it.
+    """
+    space = plain.system.space
+    u = plain.parts[0][: space.halo.owned]
+    flows = _flows(plain.system, equations, plain.parts)
+    magnitudes = np.abs(equations.matrix.getDiagonal().array * u)
+    magnitudes[equations.fixed] = 0
+    sums = [np.abs(equations.defect(u)).sum(), np.finfo(float).eps * magnitudes.sum()]
+    defect, round_off = reduce(space.comm, sums)
+
+    is_solved = trust_solver or defect <= _ALLOWED_DEFECT * flows.least
+    if is_solved and round_off <= _ALLOWED_ROUND_OFF * flows.least:
+        return plain
+    refined, flows = _refined(plain, equations, solve)
+    return replace(refined, is_delicate=bool(round_off > _ALLOWED_ROUND_OFF * flows.total))
+
+
+def shifted(u: Parts, shift: float) -> Parts:
+    """Add a number to u, without changing its differences if it has a correction."""
+    if len(u) == 1:
+        return [u[0] + shift]
+    values, rest = _two_sum(u[0], np.array(shift))
+    return [values, rest + u[1]]
+
+
+def _refined(
+    plain: Approximation, equations: Equations, solve: Callable[[Array], Result]
+) -> tuple[Approximation, _Flows]:
+    """Correct u until the defects are negligible, or fall no further."""
+    system = plain.system
+    comm = system.space.comm
+    u = plain.parts[0]
+    correction = np.zeros_like(u)
+    iterations = plain.iterations
+    sizes: list[float] = []
+    while True:
+        defects = _defects(system, equations, [u, correction])
+        flows = _flows(system, equations, [u, correction])
+        sizes.append(float(reduce(comm, np.abs(defects).sum())))
+        if _is_at_end(sizes, flows):
+            break
+        result = solve(defects)
+        iterations += result.iterations
+        correction += _best_multiple(system, equations, result.values, defects)
+
+        # Once u is as good as it can be, it must stay, or αu - g would be rounded anew.
+        is_visible = any_rank(comm, (np.abs(correction) > 1e-15 * np.abs(u)).any())
+        if is_visible or len(sizes) == 1:
+            u, correction = _two_sum(u, correction)
+            is_exact = not any_rank(comm, _defects(system, equations, [u]).any())
+            if is_exact:
+                correction[:] = 0
+    _check_defect(sizes[-1], flows)
+    return replace(plain, parts=[u, correction], iterations=iterations), flows
+
+
+def _is_at_end(sizes: list[float], flows: _Flows) -> bool:
+    """Tell from the sums of the defects so far whether to stop."""
+    is_small = sizes[-1] <= max(_GOAL * flows.least, 1e-13 * flows.total)
+    has_stalled = len(sizes) > 3 and min(sizes[-2:]) > min(sizes[:-2]) / 2
+    return is_small or has_stalled or len(sizes) > _MOST_STEPS
+
+
+def _best_multiple(system: System, equations: Equations, step: Array, defects: Array) -> Array:
+    """Return the multiple of a step that leaves the least energy, on the ghosts too.
+
+    The matrix has lost the weak ties that hold a good conductor, and so misjudges how far its
+    level must move. The accurate balances have not.
+    """
+    extended = system.space.halo.extend(step)
+    response = -_defects(system, equations, [extended], with_data=False)
+    work, energy = reduce(system.space.comm, [dot(step, defects), dot(step, response)])
+    return work / energy * extended if energy > 0 else extended
+
+
+def _check_defect(defect: float, flows: _Flows) -> None:
+    if not defect <= 1e-2 * flows.total:
+        raise ConvergenceError(
+            f"The boxes do not balance: their defects stay at {defect:.1e}, against a flow of "
+            f"{flows.total:.1e}. So {NEARLY_SINGULAR}"
+        )
+    if defect > 1e-5 * flows.total:
+        warn(
+            f"Round-off limits the fluxes: they may be off by {defect:.1e}, of a total of "
+            f"{flows.total:.1e}. Reduce the contrast of the data, or subtract their offset.",
+            RuntimeWarning,
+        )
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Return a + b as it is rounded, and the exact error of that (Knuth)."""
+    total = a + b
+    share_of_b = total - a
+    return total, (a - (total - share_of_b)) + (b - share_of_b)
+
+
+def _defects(system: System, equations: Equations, u: Parts, with_data: bool = True) -> Array:
+    """Like `Equations.defect`, without its round-off."""
+    space = system.space
+    with together(space.comm):
+        lost = balances.loss(system, u, space.owned_cells)
+        for condition in system.method.kernels.facet_load:
+            fluxes = balances.outflow(system, u, condition, with_data)
+            lost += space.sum_by_unknown(system.facets[condition][:, 0], fluxes)
+    source = equations.source if with_data else 0.0
+    return np.where(equations.fixed, 0.0, source - space.halo.collect(lost))
+
+
+def _flows(system: System, equations: Equations, u: Parts) -> _Flows:
+    space = system.space
+    layout = space.layout
+    is_fixed = space.halo.extend(equations.fixed)
+    near = cells_with(layout.cells[: layout.owned], is_fixed, at_least=1)
+    with together(space.comm):
+        lost = balances.loss(system, u, near)
+        flux_conditions = system.method.kernels.facet_load
+        outflows = {each: balances.outflow(system, u, each) for each in flux_conditions}
+    for condition, fluxes in outflows.items():
+        space.add_by_unknown(lost, system.facets[condition][:, 0], fluxes)
+    taken_up = space.halo.extend(np.abs(equations.source - space.halo.collect(lost)))
+
+    by_label = np.zeros(len(space.forest.facet_groups.members))
+    for condition, facets in system.facets.items():
+        if condition.is_dirichlet:
+            flows = taken_up[facet_vertices(layout.cells, facets)].mean(axis=1)
+        else:
+            flows = np.abs(outflows[condition]).sum(axis=1)
+        by_label += np.bincount(layout.facet_labels(facets), flows, by_label.size)
+    sums = reduce(space.comm, [*by_label, np.abs(equations.source).sum()])
+
+    least = total = float(sums.sum())
+    for condition in system.law.conditions:
+        flows = sums[condition.labels]
+        if condition.is_dirichlet:
+            least = flows.min(initial=least)
+        elif condition.alpha is not None:  # With α = 0 and g = 0 it takes up nothing, exactly.
+            least = flows[flows > 0].min(initial=least)
+    return _Flows(float(least), total)

@@ -1,0 +1,104 @@
+"""The one measure with which all integrals are taken, and the kernels that take them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import is_integer
+from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._dual.quadrature import Rule, simplex_rule
+from dolfinx_fvm._problem.expressions import is_cellwise_constant
+from dolfinx_fvm._problem.symbols import Symbols
+
+#: One expression, or several whose integrals a kernel gives side by side.
+type Integrand = Expr | Sequence[Expr | float]
+
+_DEFAULT_DEGREE = 5
+
+
+class Graded(NamedTuple):
+    """Kernels for the same integral, with the rules for large and for small cells."""
+
+    large: Kernel
+    small: Kernel
+
+    @property
+    def size(self) -> int:
+        """The number of results on a cell or facet."""
+        return self.large.size
+
+
+class Measure:
+    """Integration over the cells and facets of the abstract mesh. Compiling is collective.
+
+    Attributes:
+        comm: The ranks that compile together.
+        d: The dimension.
+        degree: The degree of quadrature, except on small cells.
+        is_graded: Whether small cells get rules that are just exact for linear data.
+        cell_volume: |T| in UFL.
+        cell_volumes: The kernel for |T|.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, symbols: Symbols, degree: int | None) -> None:
+        """Take the user's `quadrature_degree`, which holds on all cells unless it is None."""
+        if degree is not None and not (is_integer(degree) and 2 <= degree <= 15):
+            raise ValueError(f"quadrature_degree must be from 2 to 15, or None, not {degree!r}.")
+        self.comm = comm
+        self._symbols = symbols
+        self.d = symbols.d
+        self.degree = _DEFAULT_DEGREE if degree is None else degree
+        self.is_graded = degree is None
+        self.cell_volume = abs(ufl.JacobianDeterminant(symbols.domain)) / math.factorial(self.d)
+        self.cell_volumes = self.compile(self.cell_volume, np.zeros((1, self.d)))
+
+    def cell_rule(self, small: bool = False, least: int = 2) -> Rule:
+        """Return the rule on a cell. On a small one it has the `least` degree that will do."""
+        return simplex_rule(self.d, least if small else self.degree)
+
+    def facet_rule(self, small: bool = False, least: int = 2) -> Rule:
+        """Like `cell_rule`, on a facet."""
+        return simplex_rule(self.d - 1, least if small else self.degree)
+
+    def over_cells(self, integrand: Integrand, rule: Rule) -> ufl.Form:
+        """Return the integral over a cell."""
+        return self._integral(integrand, ufl.dx, rule)
+
+    def over_facets(self, integrand: Integrand, rule: Rule) -> ufl.Form:
+        """Return the integral over a facet, as one of its cells sees it."""
+        return self._integral(integrand, ufl.ds, rule)
+
+    def over_interior_facets(self, integrand: Integrand, rule: Rule) -> ufl.Form:
+        """Return the integral over a facet between the cells "+" and "-"."""
+        return self._integral(integrand, ufl.dS, rule)
+
+    def compile(self, subject: ufl.Form | Expr, points: Array | None = None) -> Kernel:
+        """Compile a form, or an expression at points of the reference cell."""
+        return Kernel(self.comm, subject, points)
+
+    def compile_graded(self, form: Callable[[bool], ufl.Form], data: Sequence[Expr]) -> Graded:
+        """Compile `form(small)` for both sizes of cells, unless one will do.
+
+        The rules for small cells are exact, and so serve all cells, if the `data` of the form are
+        constant on each cell.
+        """
+        if is_cellwise_constant(*data):
+            small = self.compile(form(True))
+            return Graded(small, small)
+        large = self.compile(form(False))
+        return Graded(large, self.compile(form(True)) if self.is_graded else large)
+
+    def _integral(self, integrand: Integrand, kind: ufl.Measure, rule: Rule) -> ufl.Form:
+        if not isinstance(integrand, Expr):
+            # A test function of piecewise constants gives each integral its own result.
+            slots = ufl.TestFunction(self._symbols.space("DG", 0, (len(integrand),)))
+            restricted = slots("+") if kind is ufl.dS else slots
+            integrand = ufl.dot(ufl.as_vector(list(integrand)), restricted)
+        return integrand * kind(domain=self._symbols.domain, metadata=rule.metadata)

@@ -1,0 +1,69 @@
+"""From the systems of successive levels to their solutions."""
+
+from dataclasses import replace
+
+from dolfinx_fvm._algebra.equations import Equations
+from dolfinx_fvm._algebra.linear_solver import IN_FULL, LinearSolver, Result, Tolerance
+from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._backend.stopwatch import Stopwatch
+from dolfinx_fvm._discrete import anchoring
+from dolfinx_fvm._discrete.assembly import assemble
+from dolfinx_fvm._discrete.correction import corrected, shifted
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.system import Approximation, System
+
+
+class Solver:
+    """Solves one method's systems on a mesh and on its refinements. All calls are collective."""
+
+    def __init__(self, method: Method, options: Options | None, watch: Stopwatch) -> None:
+        """Take the method, the user's `petsc_options`, and where to record the time."""
+        measure = method.measure
+        is_convective = method.law.b is not None
+        self._linear = LinearSolver(measure.comm, measure.d, is_convective, options)
+        self._has_options = bool(options)
+        self._watch = watch
+        self._equations: Equations | None = None  # Those of the latest level.
+        self._may_float = True
+        self._is_delicate = False
+
+    def solve(self, system: System, tolerance: Tolerance = IN_FULL) -> Approximation:
+        """Solve the next level. Its mesh is the latest one's refinement, if there is a latest."""
+        self._equations = None
+        with self._watch("assemble"):
+            equations = assemble(system)
+            # Refinement keeps whatever anchors u, so one look is enough if it finds that.
+            self._may_float = self._may_float and anchoring.is_floating(system, equations)
+            if self._may_float:
+                equations = anchoring.pinned(system, equations)
+        with self._watch("solve"):
+            self._equations = equations = equations.eliminated()
+            if self._is_delicate:  # Only a full solve gets the correction that η then needs.
+                tolerance = IN_FULL
+            result = self._linear.solve(equations, system.space.prolongation, tolerance)
+            return self._approximation(system, equations, result)
+
+    def finish(self, rough: Approximation) -> Approximation:
+        """Solve the level of an approximation in full. That is the latest, or a stored one."""
+        if self._equations is None:
+            return self.solve(rough.system)
+        with self._watch("solve"):
+            finished = self._approximation(rough.system, self._equations, self._linear.finish())
+        return replace(finished, iterations=rough.iterations + finished.iterations)
+
+    def forget(self) -> None:
+        """Free all matrices. The next level is solved on its own."""
+        with self._watch("solve"):
+            self._equations = None
+            self._linear.forget()
+
+    def _approximation(self, system: System, equations: Equations, result: Result) -> Approximation:
+        space = system.space
+        parts = [space.halo.extend(result.values)]
+        found = Approximation(system, parts, result.iterations, result.is_accurate)
+        if result.is_accurate:
+            found = corrected(found, equations, self._linear.solve_again, self._has_options)
+            self._is_delicate = found.is_delicate
+        if self._may_float:
+            found = replace(found, parts=shifted(found.parts, -space.mean(found.parts[0])))
+        return found

@@ -1,0 +1,127 @@
+"""A method on one space, with the values of its data there."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from dolfinx_fvm._backend.arrays import Array, to_barycentric
+from dolfinx_fvm._backend.kernels.kernel import Field, Inputs, Kernel
+from dolfinx_fvm._backend.parallel import reduce, together
+from dolfinx_fvm._discrete.diagnosis import explain
+from dolfinx_fvm._discrete.measure import Graded, Measure
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.space import Parts, Space
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
+from dolfinx_fvm._problem.conditions import Condition
+from dolfinx_fvm._problem.law import Law
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The discrete problem of one level. It runs the method's kernels, and any others.
+
+    Running kernels is not collective, but raises where a result is not finite. So callers wrap it
+    in `together`. *Entities* are cells (n,), facets (n, 2) as (cell, local facet), or interior
+    facets (n, 4) as two of those.
+
+    Attributes:
+        method: The law and how it is tested.
+        space: The unknowns.
+        data: The values that the law's placeholders had when the system was made.
+        facets: For each condition, the facets of owned cells on which it holds.
+    """
+
+    method: Method
+    space: Space
+    data: Mapping[Expr, Array | Field]
+    facets: Mapping[Condition, Array]
+
+    @property
+    def law(self) -> Law:
+        """The method's law."""
+        return self.method.law
+
+    @property
+    def measure(self) -> Measure:
+        """The method's measure."""
+        return self.method.measure
+
+    def run(
+        self, kernel: Kernel | Graded, entities: Array, u: Parts = ()
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield some of the entities at a time, with their results (n, size)."""
+        inputs = self.inputs(u)
+        for chosen, some in self.space.by_size(kernel, entities):
+            for chunk, values in chosen.chunks(inputs, some):
+                if not np.isfinite(values).all():
+                    entity = chunk[np.isfinite(values).all(axis=1).argmin()]
+                    raise ValueError(explain(self.method, inputs, np.atleast_1d(entity)))
+                yield chunk, values
+
+    def evaluate(self, kernel: Kernel, entities: Array, u: Parts = ()) -> Array:
+        """Return the results (n, size) for all entities, in their order."""
+        results = [values for _, values in self.run(kernel, entities, u)]
+        return np.concatenate([np.empty((0, kernel.size)), *results])
+
+    def total(self, kernel: Kernel | Graded, entities: Array, u: Parts = ()) -> Array:
+        """Return the sum (size,) of the results over the entities of all ranks. Collective."""
+        total = np.zeros(kernel.size)
+        with together(self.space.comm):
+            for _, values in self.run(kernel, entities, u):
+                total += values.sum(axis=0)
+        return reduce(self.space.comm, total)
+
+    def inputs(self, u: Parts = ()) -> Inputs:
+        """Return what the kernels read, with the parts of u for the method's placeholders."""
+        functions = self.method.functions
+        placeholders = (functions.u, functions.correction)
+        fields = dict(zip(placeholders, map(self.space.field, u), strict=False))
+        layout = self.space.layout
+        return Inputs(layout.x, layout.cells, {**self.data, **fields})
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """Values of a system's unknowns, and how they were found: a `Solution` inside the package.
+
+    Attributes:
+        system: The system.
+        parts: The values.
+        iterations: Those of the linear solvers.
+        is_accurate: False if multigrid stopped early.
+        is_delicate: Whether round-off in the first part would spoil even the largest flux, and η.
+    """
+
+    system: System
+    parts: Parts
+    iterations: int = 0
+    is_accurate: bool = True
+    is_delicate: bool = False
+
+
+def system_on(mesh: AdaptiveMesh, method: Method) -> System:
+    """Return a method's system on the initial mesh or on a refinement of it. Collective."""
+    space = Space(mesh, method.measure)
+    layout = space.layout
+    labels = layout.facet_labels(layout.boundary_facets)
+    facets = {condition: condition.facets(layout, labels) for condition in method.law.conditions}
+    system = System(method, space, method.law.symbols.values(space.forest), facets)
+    if method.kernels.source_samples is None:
+        return system
+    samples = _sample_source(system, method.kernels.source_samples)
+    return replace(system, data={**system.data, method.functions.sampled_source: samples})
+
+
+def _sample_source(system: System, kernel: Kernel) -> Field:
+    """Return the values at each small cell's vertices of the linear fit to its samples of f."""
+    space = system.space
+    points = system.measure.cell_rule(small=True).points
+    to_vertices = np.linalg.inv(to_barycentric(points)).T
+    table = np.zeros((space.layout.owned, len(points)))
+    small_cells = space.owned_cells[space.is_small[: space.layout.owned]]
+    with together(space.comm):
+        for cells, samples in system.run(kernel, small_cells):
+            table[cells] = samples @ to_vertices
+    return Field(table)

@@ -1,0 +1,1 @@
+"""Estimators: from a solution to indicators, and to a tolerance for the solver."""

@@ -1,0 +1,123 @@
+"""What the loop asks of an estimator, and a user's function as one."""
+
+import keyword
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_fvm._algebra.linear_solver import Tolerance
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import checked_squares
+from dolfinx_fvm._backend.parallel import reduce, together, together_with_user
+from dolfinx_fvm._mesh.adaptive import forest_of
+from dolfinx_fvm._post.solution import Solution
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The refinement indicators and their sums.
+
+    Attributes:
+        eta2: η(T)² for each owned cell, without ghosts.
+        osc2: osc(T)² for each owned cell; 0 where it is round-off.
+        eta: η, over all ranks.
+        osc: osc, over all ranks.
+    """
+
+    eta2: Array = field(repr=False)
+    osc2: Array = field(repr=False)
+    eta: float
+    osc: float
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """All that the loop learns from an estimator.
+
+    Attributes:
+        estimate: The indicators.
+        error: The least discretisation error that they allow, in the linear solver's terms.
+        is_round_off: Whether η is 0 up to round-off, so that refining would gain nothing.
+        columns: Further numbers for the level's row in the history.
+    """
+
+    estimate: Estimate
+    error: Tolerance
+    is_round_off: bool
+    columns: Mapping[str, float] = field(default_factory=dict)
+
+
+#: An estimator is called once or twice on each level, on all ranks.
+Estimator = Callable[[Solution], Assessment]
+
+#: What a user's estimator returns: squared indicators, perhaps with columns for the history.
+Indicators = npt.ArrayLike | Estimate
+UserEstimator = Callable[[Solution], Indicators | tuple[Indicators, Mapping[str, float]]]
+
+
+def from_function(function: UserEstimator) -> Estimator:
+    """Return the estimator that calls a user's function, and checks what it returns."""
+
+    def estimator(solution: Solution) -> Assessment:
+        layout = forest_of(solution.mesh).layout
+        comm = layout.comm
+        with together_with_user(comm):
+            returned = function(solution)
+        with together(comm):
+            indicators, columns = _split(returned)
+            if not isinstance(indicators, Estimate):
+                eta2 = checked_squares(comm, indicators, layout.owned, "The estimator's result")
+                osc2 = np.zeros(layout.owned)
+            else:
+                eta2 = checked_squares(comm, indicators.eta2, layout.owned, "The estimator's eta2")
+                osc2 = checked_squares(comm, indicators.osc2, layout.owned, "The estimator's osc2")
+        eta, osc = np.sqrt(reduce(comm, [eta2.sum(), osc2.sum()])).tolist()
+        # The units of this η are unknown. But the last level's solution is a guess whose error is
+        # about as large as that of the discretisation.
+        error = Tolerance(share=1.0)
+        return Assessment(Estimate(eta2, osc2, eta, osc), error, eta == 0, _agreed(comm, columns))
+
+    return estimator
+
+
+def _split(returned: object) -> tuple[object, dict[str, float]]:
+    """Return the indicators and the checked columns."""
+    if not (
+        isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Mapping)
+    ):
+        return returned, {}
+    indicators, columns = returned
+    for name, value in columns.items():
+        is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+        if not is_name or name.startswith("_"):
+            raise ValueError(
+                f"The estimator's column {name!r} must have a name that can be a row's attribute, "
+                "such as 'upper_bound'."
+            )
+        if not isinstance(value, numbers.Real):
+            raise TypeError(f"The estimator's column {name!r} must be a number, not {value!r}.")
+    return indicators, {name: float(value) for name, value in columns.items()}
+
+
+def _agreed(comm: MPI.Intracomm, columns: dict[str, float]) -> dict[str, float]:
+    """Return the columns of rank 0, if all ranks have the same. Collective."""
+    first: dict[str, float] = comm.bcast(columns)
+    with together(comm):
+        for name in first.keys() | columns.keys():
+            if name not in first or name not in columns or _differ(first[name], columns[name]):
+                raise ValueError(
+                    f"The estimator's column {name!r} is {first.get(name)} on rank 0, but "
+                    f"{columns.get(name)} on rank {comm.rank}. Combine it over the ranks, as with "
+                    "comm.allreduce."
+                )
+    return first
+
+
+def _differ(a: float, b: float) -> bool:
+    return not math.isclose(a, b, rel_tol=1e-12) and not (math.isnan(a) and math.isnan(b))

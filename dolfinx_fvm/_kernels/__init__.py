@@ -1,1 +1,0 @@
-"""FFCx kernels run over plain arrays, and their results added into vectors and matrices."""

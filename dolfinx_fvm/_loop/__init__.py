@@ -1,0 +1,1 @@
+"""The adaptive loop. `cycle.py` is the place to start reading."""

@@ -1,0 +1,91 @@
+"""The adaptive algorithm: solve, estimate, mark and refine."""
+
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple
+
+from dolfinx_fvm._algebra.linear_solver import IN_FULL
+from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._loop.history import History, Row, appended
+from dolfinx_fvm._loop.level import Level
+from dolfinx_fvm._loop.stages import Stages
+from dolfinx_fvm._loop.stopping import StoppingRule
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
+from dolfinx_fvm._mesh.limits import RefinementLimitError
+from dolfinx_fvm._post.solution import Solution
+
+#: Sees each level before it is yielded, on all ranks, and changes nothing in the run.
+Observer = Callable[[Level], None]
+
+
+class Stored(NamedTuple):
+    """A level from a checkpoint."""
+
+    solution: Solution
+    row: Row
+
+
+class Start(NamedTuple):
+    """The first mesh of a cycle, the rows of the levels before it, and what is known on it."""
+
+    mesh: AdaptiveMesh
+    history: History = History()
+    stored: Stored | None = None
+
+
+class Impasse(NamedTuple):
+    """Why the latest level cannot be refined, and the start from which it would be made again."""
+
+    reason: str
+    start: Start
+
+
+def cycle(
+    stages: Stages, stop: StoppingRule, observers: Sequence[Observer], start: Start
+) -> Generator[Level, None, Impasse | None]:
+    """Yield each level once, until the rule gives a reason or no finer mesh fits. Collective."""
+    mesh, history, stored = start
+    del start
+    tolerance = IN_FULL
+    while True:
+        number = len(history)
+
+        # Solve, as far as the last level's η warrants.
+        if stored:
+            solution = stored.solution
+        else:
+            is_last = stop(number, mesh, None) is not None
+            solution = stages.solve(mesh, tolerance, is_last)
+
+        # Estimate. If this η ends the run or has fallen far, the solve has to go further.
+        assessment = stages.estimate(solution)
+        is_last = stop(number, mesh, assessment) is not None
+        was_too_loose = tolerance.energy > 4 * stages.tolerance(assessment).energy
+        if (is_last or was_too_loose) and not stages.is_solved_in_full(solution):
+            stored = None
+            solution = stages.finish(solution)
+            assessment = stages.estimate(solution)
+
+        # Mark.
+        marking = stages.mark(mesh, assessment.estimate)
+
+        # Report.
+        row = stored.row if stored else stages.row(number, solution, assessment, marking)
+        history = appended(history, row)
+        reason = stop(number, mesh, assessment)
+        level = Level(solution, assessment.estimate, marking.cells, history, reason)
+        for observe in observers:
+            observe(level)
+        yield level
+        if reason:
+            return None
+
+        # Refine. To keep this level meanwhile would add half to the peak of memory.
+        tolerance = stages.tolerance(assessment)
+        bisections = stages.bisections(level)
+        stored = None
+        del solution, assessment, marking, level
+        try:
+            mesh = stages.refine(mesh, bisections)
+        except RefinementLimitError as limit:
+            warn(f"The run stops at level {number}. {limit}", RuntimeWarning)
+            return Impasse(limit.reason, Start(mesh, history[:-1]))

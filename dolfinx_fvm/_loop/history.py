@@ -1,0 +1,177 @@
+"""The record of an adaptive run."""
+
+import csv
+import dataclasses
+import functools
+import io
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, SupportsIndex, overload
+
+import numpy as np
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.checks import check_choice
+from dolfinx_fvm._backend.files import write_text
+from dolfinx_fvm._io.tables import table
+
+_CONVERGING = ("eta", "osc", "error", "l2_error", "distance", "step")
+
+
+@dataclass(frozen=True)
+class Row:
+    """The figures of one level; the same on all ranks. Estimators and studies add further ones.
+
+    Attributes:
+        level: ℓ, from 0.
+        cells: The number of cells.
+        dofs: The number of vertices, those with Dirichlet values included.
+        eta: η.
+        osc: osc.
+        error: The energy error, or None without an exact solution.
+        marked: #M.
+        marked_eta: #M^η.
+        osc_fraction: osc(M^η)² / osc², or 1 without oscillations.
+        iterations: Those of the linear solver.
+        seconds: The running total, without the time for `error` and for output.
+    """
+
+    level: int
+    cells: int
+    dofs: int
+    eta: float
+    osc: float
+    error: float | None
+    marked: int
+    marked_eta: int
+    osc_fraction: float
+    iterations: int
+    seconds: float
+
+    def __str__(self) -> str:
+        """Write the line of progress."""
+        items = [
+            f"level {self.level:3}",
+            f"cells {self.cells:9}",
+            f"eta {self.eta:.4e}",
+            f"osc {self.osc:.3e}",
+        ]
+        for name, value in vars(self).items():
+            if value is not None and (name == "error" or name not in _STANDARD_COLUMNS):
+                items.append(f"{name} {value:.4e}")
+        return "  ".join([*items, f"its {self.iterations:2}", f"{self.seconds:7.2f} s"])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle by value: the class of a row with further columns is made on demand."""
+        return make_row, (vars(self),)
+
+
+_STANDARD_COLUMNS = tuple(field.name for field in dataclasses.fields(Row))
+
+
+def make_row(values: Mapping[str, float | None]) -> Row:
+    """Return the row with these columns, which include the standard ones."""
+    further = tuple(name for name in values if name not in _STANDARD_COLUMNS)
+    row: Row = _row_class(further)(**values)
+    return row
+
+
+def with_columns(row: Row, columns: Mapping[str, float | None]) -> Row:
+    """Return a row with further columns."""
+    for name in columns:
+        if hasattr(row, name):
+            raise ValueError(f"The history has a column {name!r} already. Rename the estimator's.")
+    return make_row({**vars(row), **columns})
+
+
+@functools.cache
+def _row_class(further: tuple[str, ...]) -> type:
+    if not further:
+        return Row
+    fields = [(name, float) for name in further]
+    namespace = {"__doc__": Row.__doc__}
+    return dataclasses.make_dataclass("Row", fields, bases=(Row,), namespace=namespace, frozen=True)
+
+
+class History(tuple[Row, ...]):
+    """The rows of a run, one for each level. Nothing here is collective.
+
+    A row has the attributes that `columns` lists; `help(history[0])` describes them.
+    """
+
+    __slots__ = ()
+
+    @overload
+    def __getitem__(self, index: SupportsIndex) -> Row: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "History": ...
+
+    def __getitem__(self, index: Any) -> "Row | History":
+        found = super().__getitem__(index)
+        return History(found) if isinstance(index, slice) else found
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the rows' attributes."""
+        return list(vars(self[0]) if self else _STANDARD_COLUMNS)
+
+    def column(self, name: str) -> Array:
+        """Return one attribute of all rows as floats, with NaN for None."""
+        check_choice("The column", name, self.columns)
+        return np.array([getattr(row, name) for row in self], dtype=float)
+
+    def rate(self, name: str = "eta", min_cells: float | None = None) -> float:
+        """Fit `name` = C cells^rate by least squares, and return the rate.
+
+        Args:
+            name: The column.
+            min_cells: The fit takes the levels with at least so many cells. By default these are
+                the levels with at least 1/30 of the last one's cells, and at least three.
+
+        Returns:
+            The rate, or NaN if fewer than two of these levels have a positive value.
+        """
+        cells = self.column("cells")
+        values = self.column(name)
+        if min_cells is None:
+            min_cells = min(cells[-1] / 30, cells[-3:][0]) if self else 0
+        is_fitted = (cells >= min_cells) & (values > 0)
+        if is_fitted.sum() < 2:
+            return math.nan
+        return float(np.polyfit(np.log(cells[is_fitted]), np.log(values[is_fitted]), 1)[0])
+
+    def table(self, columns: str | Sequence[str] | None = None, style: str = "markdown") -> str:
+        """Return the columns that have values, and their fitted rates, in "markdown" or "latex"."""
+        wanted = [columns] if isinstance(columns, str) else columns or self.columns
+        filled = [name for name in wanted if not np.isnan(self.column(name)).all()]
+        names = [name for name in filled if name != "level"]
+        rows = [[row.level, *(getattr(row, name) for name in names)] for row in self]
+        rates = [self.rate(name) if name in _CONVERGING else None for name in names]
+        return table(["level", *names], rows, style, ["rate", *rates] if any(rates) else None)
+
+    def write_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the rows with all their digits; None is an empty field. Call it on one rank."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(self.columns)
+        writer.writerows([getattr(row, name) for name in self.columns] for row in self)
+        write_text(path, text.getvalue(), overwrite)
+
+
+def appended(history: History, row: Row) -> History:
+    """Return a history with one more row, which must have its columns."""
+    if history and set(vars(row)) != set(history.columns):
+        name = min(set(vars(row)) ^ set(history.columns))
+        raise ValueError(
+            f"The estimator must give the same columns on each level, but {name!r} comes or goes "
+            f"on level {row.level}. Give it as NaN where it has no value."
+        )
+    return History((*history, row))
+
+
+def ratio(a: float, b: float) -> float:
+    """Return a / b for a row, or NaN if b is 0."""
+    return a / b if b else math.nan

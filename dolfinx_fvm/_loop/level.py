@@ -1,0 +1,29 @@
+"""What the loop yields."""
+
+from dataclasses import dataclass, field
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._estimate.estimator import Estimate
+from dolfinx_fvm._loop.history import History
+from dolfinx_fvm._post.solution import Solution
+
+
+@dataclass
+class Level:
+    """One level of an adaptive run.
+
+    Attributes:
+        solution: The solution, with its mesh.
+        estimate: Its indicators.
+        marked_cells: The local indices of the owned cells in M.
+        history: The rows up to this level's, which is `history[-1]`.
+        reason: Why the run stops here, or None if it goes on: "tol", "max_cells", "max_levels",
+            or "converged" if η is 0 up to round-off. If the next mesh cannot be made, the last
+            level comes once more with "floating point" or "index limit".
+    """
+
+    solution: Solution
+    estimate: Estimate
+    marked_cells: Array = field(repr=False)
+    history: History = field(repr=False)
+    reason: str | None

@@ -1,0 +1,225 @@
+"""Dörfler marking on distributed arrays."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_fvm._backend.arrays import Array, dot
+from dolfinx_fvm._backend.checks import checked_squares
+from dolfinx_fvm._backend.parallel import offset, private, reduce, together
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
+from dolfinx_fvm._mesh.topology import centroid_heights
+
+_DIGIT = 11  # Bits of a key that one round of the selection settles.
+_SLACK = 1e-14  # A sum that misses its goal by this fraction of the total misses it by round-off.
+_TIE = 1e-9  # In the adaptive loop, indicators this close differ by the solver's round-off.
+
+
+def mark_doerfler(
+    squared: npt.ArrayLike,
+    theta: float,
+    mesh: AdaptiveMesh | dolfinx.mesh.Mesh | MPI.Intracomm | None = None,
+    *,
+    comm: MPI.Intracomm | None = None,
+) -> Array:
+    """Find a globally smallest set M of cells with θ Σ η(T)² ≤ Σ_M η(T)². Collective.
+
+    This takes linear time, and no rank sees another's indicators. A cell whose indicator is 0 is
+    never marked.
+
+    Args:
+        squared: η(T)² for each owned cell, without ghosts.
+        theta: The bulk parameter θ, in (0, 1].
+        mesh: The mesh of the indicators. As in `adapt`, indicators that agree to nine digits are
+            taken in the order of their cells' places, so M does not depend on the partition.
+        comm: A communicator in place of the mesh; it may be the third argument too. Of equal
+            indicators, those with the lower global index then come first.
+
+    Returns:
+        The sorted local indices of this rank's part of M.
+
+    Example:
+        >>> finer = mesh.refine(mark_doerfler(estimate(solution).eta2, 0.5, mesh))
+    """
+    if (mesh is None) == (comm is None):
+        raise TypeError("mark_doerfler needs either the mesh or its communicator.")
+    where = comm if mesh is None else mesh
+    if isinstance(where, AdaptiveMesh):
+        where = where.mesh
+    if isinstance(where, dolfinx.mesh.Mesh):
+        chosen = _bulk_by_place(squared, theta, where)
+    elif isinstance(where, MPI.Intracomm):
+        chosen = _bulk_by_index(squared, theta, where)
+    else:
+        raise TypeError(
+            f"mark_doerfler needs an AdaptiveMesh, a DOLFINx mesh or an MPI communicator, not "
+            f"{where!r}."
+        )
+    return np.flatnonzero(chosen).astype(np.int32)
+
+
+def _bulk_by_place(squared: npt.ArrayLike, theta: float, msh: dolfinx.mesh.Mesh) -> Array:
+    """Flag the Dörfler set of a user's indicators, with ties broken by geometry. Collective."""
+    comm = private(msh.comm)
+    owned = msh.topology.index_map(msh.topology.dim).size_local
+    with together(comm):
+        check_theta("theta", theta)
+        values = checked_squares(comm, squared, owned)
+    corner_count = len(basix.geometry(msh.basix_cell()))
+    corner_nodes = msh.geometry.dofmaps[0][:, :corner_count]
+
+    def heights(cells: Array) -> Array:
+        return centroid_heights(msh.geometry.x[corner_nodes[cells]].astype(np.float64))
+
+    return _bulk(comm, values, theta, np.zeros(owned, bool), heights, _TIE)
+
+
+def _bulk_by_index(squared: npt.ArrayLike, theta: float, comm: MPI.Intracomm) -> Array:
+    """Flag the Dörfler set of a user's indicators, with ties broken by index. Collective."""
+    comm = private(comm)
+    with together(comm):
+        check_theta("theta", theta)
+        values = checked_squares(comm, squared, None)
+    start = offset(comm, values.size)
+    return _bulk(comm, values, theta, np.zeros(values.size, bool), lambda at: start + at, 0.0)
+
+
+@dataclass(frozen=True)
+class Marking:
+    """The sets M^η ⊆ M of the paper's steps (iii) and (iv).
+
+    Attributes:
+        cells: The sorted local indices of the owned cells in M.
+        marked: #M, over all ranks.
+        marked_eta: #M^η.
+        osc_fraction: osc(M^η)² / osc², or 1 without oscillations.
+    """
+
+    cells: Array
+    marked: int
+    marked_eta: int
+    osc_fraction: float
+
+
+def mark(
+    comm: MPI.Intracomm,
+    eta2: Array,
+    osc2: Array,
+    theta: float | None,
+    theta_osc: float,
+    order: Callable[[Array], Array],
+) -> Marking:
+    """Mark for η, and then add as few cells as it takes for osc. Collective.
+
+    Args:
+        comm: A private communicator.
+        eta2: η(T)² on the owned cells.
+        osc2: osc(T)² on them.
+        theta: θ; None marks every cell.
+        theta_osc: θ′; 0 adds nothing.
+        order: Gives cells a number that does not depend on the partition, to break ties.
+    """
+    none = np.zeros(eta2.size, bool)
+    first = ~none if theta is None else _bulk(comm, eta2, theta, none, order, _TIE)
+    both = _bulk(comm, osc2, theta_osc, first, order, _TIE) if theta_osc else first
+    sums = [np.count_nonzero(both), np.count_nonzero(first), dot(osc2, first), osc2.sum()]
+    marked, marked_eta, part, whole = reduce(comm, np.array(sums, float))
+    osc_fraction = min(part / whole, 1) if whole else 1
+    cells = np.flatnonzero(both).astype(np.int32)
+    return Marking(cells, int(marked), int(marked_eta), float(osc_fraction))
+
+
+def urgency(
+    comm: MPI.Intracomm,
+    eta2: Array,
+    osc2: Array,
+    theta: float,
+    theta_osc: float,
+    order: Callable[[Array], Array],
+) -> Array:
+    """Return 0, 1 or 2 (int8) for each cell: how many extra bisections it deserves. Collective.
+
+    One is for the Dörfler set of η² with `theta`, and one for that of osc² with `theta_osc`. The
+    other arguments are as for `mark`.
+    """
+    none = np.zeros(eta2.size, bool)
+    extra = _bulk(comm, eta2, theta, none, order, _TIE).astype(np.int8)
+    return extra + _bulk(comm, osc2, theta_osc, none, order, _TIE) if theta_osc else extra
+
+
+def check_theta(name: str, theta: object, zero: bool = False) -> None:
+    """Refuse a bulk parameter outside (0, 1], or outside [0, 1] if `zero` is allowed."""
+    if not isinstance(theta, numbers.Real) or isinstance(theta, bool):
+        raise TypeError(f"{name} must be a number, not {theta!r}.")
+    if not (0 < float(theta) <= 1 or (zero and theta == 0)):
+        raise ValueError(f"{name} must lie in {'[' if zero else '('}0, 1], but is {theta}.")
+
+
+def _bulk(
+    comm: MPI.Intracomm,
+    values: Array,
+    theta: float,
+    given: Array,
+    order: Callable[[Array], Array],
+    tie: float,
+) -> Array:
+    """Extend the `given` flags by the fewest cells, so that they hold θ of the sum of values."""
+    if theta == 1:
+        return given | (values > 0)
+    # Scaling by a power of two is exact, and keeps the sums within the range of floats.
+    exponent = math.frexp(reduce(comm, values.max(initial=0), MPI.MAX))[1]
+    values = values * 2.0 ** -max(exponent, -1000)  # The factor itself must not overflow.
+    total, held = reduce(comm, [values.sum(), dot(values, given)])
+    missing = (theta - min(max(_SLACK, tie / 10), theta / 2)) * total - held
+    if missing <= 0:
+        return given
+    free = np.where(given, 0.0, abs(values))  # The bits of -0.0 would not sort.
+    threshold = _select(comm, free.view(np.int64), free, missing).view(np.float64)
+
+    above = free > threshold * (1 + tie)
+    tied = np.flatnonzero(~above & (free >= threshold * (1 - tie)))
+    keys = _descending_keys(order(tied))
+    last = _select(comm, keys, free[tied], missing - reduce(comm, dot(free, above)))
+    above[tied[keys >= last]] = True
+    return given | above
+
+
+def _select(comm: MPI.Intracomm, keys: Array, weights: Array, goal: float) -> np.int64:
+    """Return the largest key such that it and the larger keys weigh at least `goal`.
+
+    This is radix selection on int64 keys: each round sums the weights by one more digit of the key,
+    and keeps only the entries in the bin that reaches the goal.
+    """
+    low = -(2**63)
+    high = 2**63 - 1
+    while True:
+        # ~k reverses the order of integers without overflow, so one reduction gives both ends.
+        ends = [~keys.min(initial=high), keys.max(initial=low)]
+        ends = reduce(comm, np.array(ends, np.int64), MPI.MAX).tolist()
+        low = ~ends[0]
+        high = ends[1]
+        if low == high:
+            return np.int64(high)
+        shift = max((high - low).bit_length() - _DIGIT, 0)
+        bins = (high >> shift) - (keys >> shift)
+        sums = np.bincount(bins, weights, minlength=2**_DIGIT + 1).astype(np.float64)
+        sums = np.cumsum(reduce(comm, sums))
+        chosen = int(np.searchsorted(sums, min(max(goal, np.finfo(float).tiny), sums[-1])))
+        goal -= sums[chosen - 1] if chosen else 0
+        inside = np.flatnonzero(bins == chosen)
+        keys = keys[inside]
+        weights = weights[inside]
+
+
+def _descending_keys(order: Array) -> Array:
+    """Map numbers to int64 keys, the smallest number to the largest key."""
+    bits = (-np.asarray(order, np.float64)).view(np.int64)
+    return np.where(bits < 0, -(bits & (2**63 - 1)), bits)

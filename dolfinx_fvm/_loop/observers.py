@@ -1,0 +1,133 @@
+"""What a run shows and keeps of each level. Each observer is called on all ranks."""
+
+import csv
+import math
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_fvm._backend.files import claim
+from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._loop.cycle import Observer
+from dolfinx_fvm._loop.history import History
+from dolfinx_fvm._loop.level import Level
+from dolfinx_fvm._loop.settings import Settings
+from dolfinx_fvm._post.solution import approximation_of
+from dolfinx_fvm._review.boundary import doubtful_conditions
+from dolfinx_fvm._review.sources import unseen_sources
+
+_CHEAP_TO_REVIEW = 50_000  # Cells.
+
+
+def observers_for(
+    comm: MPI.Intracomm, settings: Settings, stored: History | None = None
+) -> list[Observer]:
+    """Return the observers of a run, which may continue a stored history. Collective."""
+    observers: list[Observer] = [HistoryFiles(comm, settings, stored or History())]
+    if settings.verbose and comm.rank == 0:
+        observers.append(print_progress)
+    return [*observers, ModelReview(settings), ConvergenceReview(settings)]
+
+
+def print_progress(level: Level) -> None:
+    """Print the level's line."""
+    print(level.history[-1], flush=True)
+
+
+class HistoryFiles:
+    """Keeps `history.csv` up to date, in the folders `out` and `checkpoint`."""
+
+    def __init__(self, comm: MPI.Intracomm, settings: Settings, stored: History) -> None:
+        """Find out before the work whether the files may be written. Collective."""
+        folders = [folder for folder in (settings.out, settings.checkpoint) if folder is not None]
+        files = dict.fromkeys(Path(folder) / "history.csv" for folder in folders)
+        self._comm = comm
+        self._files = list(files) if comm.rank == 0 else []
+        with together(comm):
+            for file in self._files:
+                claim([file], settings.overwrite or _is_start_of(file, stored))
+
+    def __call__(self, level: Level) -> None:
+        """Replace the files."""
+        with together(self._comm):
+            for file in self._files:
+                level.history.write_csv(file, overwrite=True)
+
+
+class ModelReview:
+    """Warns about doubtful conditions, and about a source that even the last level misses."""
+
+    def __init__(self, settings: Settings) -> None:
+        """Take the run's settings."""
+        self._has_last_level = settings.has_stopping_rule
+        self._is_first = True
+        self._first_has_missed = False
+
+    def __call__(self, level: Level) -> None:
+        """Look at the first level, and at the last unless that is costly and in vain."""
+        system = approximation_of(level.solution).system
+        is_last = level.reason is not None
+        messages = []
+        if self._is_first:
+            self._is_first = False
+            messages += doubtful_conditions(system)
+            missed = unseen_sources(system)
+            self._first_has_missed = bool(missed)
+            if is_last or not self._has_last_level:
+                messages += missed
+        elif is_last and (self._first_has_missed or level.history[-1].cells <= _CHEAP_TO_REVIEW):
+            messages += unseen_sources(system)
+        for message in messages:
+            warn(message)
+
+
+class ConvergenceReview:
+    """Warns if η stops at round-off above `tol`, and once if it keeps growing."""
+
+    def __init__(self, settings: Settings) -> None:
+        """Take the run's settings."""
+        self._tol = settings.tol or math.inf
+        self._has_seen_growth = False
+
+    def __call__(self, level: Level) -> None:
+        """Look at the latest rows."""
+        row = level.history[-1]
+        if level.reason == "converged" and row.eta > self._tol:
+            warn(
+                f"The run stops above tol, as η = {row.eta:.3g} is round-off. If u has a large "
+                "offset, subtract it from the data.",
+                RuntimeWarning,
+            )
+        if not self._has_seen_growth and _keeps_growing(level.history):
+            self._has_seen_growth = True
+            warn(
+                f"η keeps growing: it is {row.eta:.3g} on level {row.level}. Unless the mesh is "
+                "only now finding a narrow feature, the solution has no finite energy. Look for "
+                "Dirichlet values that jump, as at the cut of an angle, or for a source that is "
+                "not square-integrable.",
+                RuntimeWarning,
+            )
+
+
+def _is_start_of(file: Path, history: History) -> bool:
+    """Tell whether a file holds only what the run that is being continued wrote to it."""
+    try:
+        rows = list(csv.DictReader(file.read_text(encoding="utf-8").splitlines()))
+        cells = [int(row["cells"]) for row in rows]
+        has_same_cells = cells == [row.cells for row in history[: len(rows)]]
+        return has_same_cells and float(rows[0]["seconds"]) == history[0].seconds
+    except (OSError, ValueError, KeyError, IndexError, TypeError, csv.Error):
+        return False
+
+
+def _keeps_growing(history: History) -> bool:
+    """Look for four rises in a row, or four over two levels each, as the shapes alternate."""
+    eta = history[-6:].column("eta")
+    for gap in (1, 2):
+        rises = eta[gap:] > (1 + 1e-6) * eta[:-gap]
+        if rises.size >= 4 and np.all(rises[-4:]):
+            return True
+    return False

@@ -1,0 +1,138 @@
+"""The stages of the cycle, with one run's kernels and settings."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_fvm._algebra.linear_solver import IN_FULL, Tolerance
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import reduce
+from dolfinx_fvm._backend.stopwatch import Stopwatch
+from dolfinx_fvm._discrete.methods import discretise
+from dolfinx_fvm._discrete.solver import Solver
+from dolfinx_fvm._discrete.system import system_on
+from dolfinx_fvm._estimate.estimator import Assessment, Estimate, Estimator, from_function
+from dolfinx_fvm._estimate.residual import ResidualEstimator
+from dolfinx_fvm._loop.history import Row, with_columns
+from dolfinx_fvm._loop.level import Level
+from dolfinx_fvm._loop.marking import Marking, mark, urgency
+from dolfinx_fvm._loop.settings import Settings
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
+from dolfinx_fvm._post.solution import Solution, approximation_of, solution_of
+from dolfinx_fvm._problem.problem import Problem
+
+# By dimension, the cells that make up this part of the bulk of η² get one more bisection. That
+# halves the number of levels for few more cells; these parts took the least work to a given error.
+_URGENT = {2: 0.9, 3: 0.4}
+
+
+class Stages:
+    """What `cycle` calls. Creating this compiles all kernels. All calls are collective.
+
+    Attributes:
+        settings: The settings.
+        comm: The private communicator.
+        method: The compiled problem.
+        estimator: The estimator.
+        watch: The seconds that this rank has spent, by phase.
+    """
+
+    def __init__(self, problem: Problem, mesh: AdaptiveMesh, settings: Settings) -> None:
+        """Prepare for a mesh and its refinements."""
+        forest = forest_of(mesh)
+        self.settings = settings
+        self.comm = forest.comm
+        self.watch = Stopwatch()
+        with self.watch("set-up"):
+            self.method = discretise(
+                problem, forest, settings.method, settings.convection, settings.quadrature_degree
+            )
+            self._solver = Solver(self.method, settings.petsc_options, self.watch)
+            self.estimator = self._choose_estimator()
+
+    def solve(self, mesh: AdaptiveMesh, tolerance: Tolerance, is_last: bool) -> Solution:
+        """Solve on the next mesh. The last is solved in full, and its matrices are freed."""
+        with self.watch("assemble"):
+            system = system_on(mesh, self.method)
+        approximation = self._solver.solve(system, IN_FULL if is_last else tolerance)
+        if is_last:
+            self.free()
+        with self.watch("refine"):  # This makes the DOLFINx mesh.
+            return solution_of(approximation)
+
+    def is_solved_in_full(self, solution: Solution) -> bool:
+        """Tell whether `finish` has nothing left to do."""
+        return approximation_of(solution).is_accurate
+
+    def finish(self, solution: Solution) -> Solution:
+        """Solve the latest level in full."""
+        return solution_of(self._solver.finish(approximation_of(solution)))
+
+    def estimate(self, solution: Solution) -> Assessment:
+        """Call the estimator."""
+        with self.watch("estimate"):
+            return self.estimator(solution)
+
+    def tolerance(self, assessment: Assessment) -> Tolerance:
+        """Return the algebraic error that is small against the discretisation's."""
+        return assessment.error.times(self.settings.algebraic_fraction)
+
+    def mark(self, mesh: AdaptiveMesh, estimate: Estimate) -> Marking:
+        """Find the Dörfler sets of η and of osc."""
+        settings = self.settings
+        theta = None if settings.uniform else settings.theta
+        heights = forest_of(mesh).layout.heights
+        with self.watch("mark"):
+            return mark(self.comm, estimate.eta2, estimate.osc2, theta, settings.osc_bulk, heights)
+
+    def bisections(self, level: Level) -> Array:
+        """Return how often (int8) each owned cell is to be bisected."""
+        settings = self.settings
+        layout = forest_of(level.solution.mesh).layout
+        marked = level.marked_cells
+        times = np.zeros(layout.owned, np.int8)
+        if settings.bisections or settings.uniform:
+            times[marked] = settings.bisections or layout.dim
+            return times
+        with self.watch("mark"):
+            theta = _URGENT[layout.dim] * settings.theta
+            estimate = level.estimate
+            extra = urgency(
+                self.comm, estimate.eta2, estimate.osc2, theta, settings.osc_bulk, layout.heights
+            )
+            times[marked] = layout.dim - 1 + extra[marked]
+        return times
+
+    def refine(self, mesh: AdaptiveMesh, bisections: Array) -> AdaptiveMesh:
+        """Return the next mesh."""
+        with self.watch("refine"):
+            return mesh_of(forest_of(mesh).refined(bisections))
+
+    def row(self, number: int, solution: Solution, assessment: Assessment, marking: Marking) -> Row:
+        """Return a level's figures for the history."""
+        approximation = approximation_of(solution)
+        space = approximation.system.space
+        row = Row(
+            level=number,
+            cells=space.layout.cell_halo.total,
+            dofs=space.halo.total,
+            eta=assessment.estimate.eta,
+            osc=assessment.estimate.osc,
+            error=None if self.method.law.exact is None else solution.energy_error(),
+            marked=marking.marked,
+            marked_eta=marking.marked_eta,
+            osc_fraction=marking.osc_fraction,
+            iterations=approximation.iterations,
+            seconds=float(reduce(self.comm, self.watch.total, MPI.MAX)),
+        )
+        return with_columns(row, assessment.columns)
+
+    def free(self) -> None:
+        """Free the matrices of the levels so far."""
+        self._solver.forget()
+
+    def _choose_estimator(self) -> Estimator:
+        settings = self.settings
+        if callable(settings.estimator):
+            return from_function(settings.estimator)
+        return ResidualEstimator(self.method, settings.mesh_size, settings.dirichlet_oscillation)

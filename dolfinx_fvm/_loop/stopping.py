@@ -1,0 +1,35 @@
+"""When a run ends."""
+
+from collections.abc import Callable
+
+from dolfinx_fvm._estimate.estimator import Assessment
+from dolfinx_fvm._loop.settings import Settings
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of
+
+#: From a level's number, mesh and assessment to the reason why it is the last, or None. The loop
+#: also asks before it solves, without an assessment.
+StoppingRule = Callable[[int, AdaptiveMesh, Assessment | None], str | None]
+
+
+def stopping_rule(settings: Settings) -> StoppingRule:
+    """Return the rule of `tol`, `max_cells` and `max_levels`."""
+
+    def reason(number: int, mesh: AdaptiveMesh, assessment: Assessment | None) -> str | None:
+        if assessment is not None:
+            if assessment.is_round_off and not settings.uniform:
+                return "converged"
+            if settings.tol is not None and assessment.estimate.eta <= settings.tol:
+                return "tol"
+        cells = forest_of(mesh).layout.cell_halo.total
+        if settings.max_cells is not None and cells >= settings.max_cells:
+            return "max_cells"
+        if settings.max_levels is not None and number + 1 >= settings.max_levels:
+            return "max_levels"
+        return None
+
+    return reason
+
+
+def at_once(reason: str) -> StoppingRule:
+    """Return the rule that ends a run on its first level."""
+    return lambda number, mesh, assessment: reason

@@ -1,0 +1,129 @@
+"""The balance of each box, term by term."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce, together
+from dolfinx_fvm._discrete import balances
+from dolfinx_fvm._discrete.measure import Graded
+from dolfinx_fvm._discrete.methods import FiniteVolumes, Method
+from dolfinx_fvm._discrete.space import Parts
+from dolfinx_fvm._discrete.system import System
+from dolfinx_fvm._dual.geometry import Face
+from dolfinx_fvm._dual.quadrature import edges
+from dolfinx_fvm._post.fluxes import Fluxes
+
+
+@dataclass(frozen=True, repr=False)
+class Boxes:
+    """The dual mesh with its fluxes. Box i belongs to entry i of `solution.u.x.array`.
+
+    Each box balances: its `source` equals its `outflow` plus the fluxes to its neighbours. The
+    first three arrays cover owned and ghost boxes, and are complete on both. The last two cover the
+    dual faces in owned cells, so each face is on one rank. Two boxes meet in each cell at their
+    edge.
+
+    Attributes:
+        volumes: |V_i|.
+        source: ∫ (f - cu) over V_i.
+        outflow: What leaves V_i through the boundary, or into a Dirichlet condition.
+        pairs: (faces, 2), the boxes i and j that each dual face separates.
+        fluxes: (faces,), the flux from V_i to V_j through it.
+    """
+
+    volumes: Array
+    source: Array
+    outflow: Array
+    pairs: Array
+    fluxes: Array
+
+
+class _Kernels(NamedTuple):
+    """The flux through each dual face of a cell, and the sink in each of its boxes."""
+
+    faces: Graded
+    sink: Graded | None
+
+
+def boxes(system: System, u: Parts) -> Boxes:
+    """Evaluate the balances of the finite volume method, whichever method gave u. Collective."""
+    if not isinstance(system.method, FiniteVolumes):
+        system = replace(system, method=system.method.cached(_with_plain_flux))
+    space = system.space
+    kernels = system.method.cached(_compile)
+    cell_edges = edges(space.layout.dim)
+
+    fluxes = np.zeros((space.layout.owned, len(cell_edges)))
+    with together(space.comm):
+        source = balances.supply(system, space.owned_cells)
+        for part in u:
+            for cells, values in system.run(kernels.faces, space.owned_cells, [part]):
+                fluxes[cells] += values
+            if kernels.sink is not None:
+                for cells, values in system.run(kernels.sink, space.owned_cells, [part]):
+                    space.add_by_unknown(source, cells, -values)
+    boundary = Fluxes(system, u).boundary
+    outflow = space.sum_by_unknown(boundary.facets[:, 0], boundary.fluxes)
+    return Boxes(
+        volumes=space.halo.extend(space.box_volumes()),
+        source=space.halo.combine(source),
+        outflow=space.halo.combine(outflow),
+        pairs=space.unknowns[: space.layout.owned, cell_edges].reshape(-1, 2),
+        fluxes=fluxes.ravel(),
+    )
+
+
+def imbalance(system: System, u: Parts) -> float:
+    """Return the largest defect of a box, over the largest flux through a box. Collective."""
+    space = system.space
+    found = boxes(system, u)
+
+    def by_box(from_first: Array, from_second: Array) -> Array:
+        sums = np.bincount(found.pairs[:, 0], from_first, space.halo.size)
+        sums += np.bincount(found.pairs[:, 1], from_second, space.halo.size)
+        return space.halo.combine(sums)
+
+    sent = by_box(found.fluxes, -found.fluxes)
+    traffic = by_box(abs(found.fluxes), abs(found.fluxes))
+    defects = abs(found.source - found.outflow - sent)
+    throughputs = (traffic + abs(found.source) + abs(found.outflow)) / 2
+    largest = [defects.max(initial=0), throughputs.max(initial=0)]
+    defect, throughput = reduce(space.comm, largest, MPI.MAX)
+
+    # Where u is constant, the fluxes are round-off themselves, and nothing is out of balance.
+    least, greatest = extremes(space.comm, u[0])
+    is_constant = greatest - least <= 100 * np.finfo(float).eps * abs(greatest)
+    has_source = any_rank(space.comm, found.source.any())
+    if throughput == 0 or (is_constant and not has_source):
+        return 0.0
+    return float(defect / throughput)
+
+
+def _with_plain_flux(method: Method) -> FiniteVolumes:
+    """Return the boxes for a finite element solution, whose flux leans no way."""
+    return FiniteVolumes(method.law, method.measure, method.functions, "central")
+
+
+def _compile(method: Method) -> _Kernels:
+    assert isinstance(method, FiniteVolumes)
+    law = method.law
+    measure = method.measure
+    u = method.functions.u
+
+    def faces(small: bool) -> ufl.Form:
+        face = Face(law.symbols.domain)
+        flux = method.through(u, face)
+        unit_vectors = np.eye(len(edges(measure.d))).tolist()
+        by_face = [flux * face.choose(unit) for unit in unit_vectors]
+        return measure.over_cells(by_face, method.face_rule(small))
+
+    sink = None
+    if law.c is not None:
+        sink = measure.compile_graded(lambda small: method.sink(u, small), law.operator_data)
+    return _Kernels(measure.compile_graded(faces, law.operator_data), sink)

@@ -1,0 +1,126 @@
+"""A discrete solution, and what can be asked of it."""
+
+from dataclasses import replace
+
+import dolfinx
+
+from dolfinx_fvm._backend.parallel import any_rank
+from dolfinx_fvm._discrete.methods import discretise
+from dolfinx_fvm._discrete.system import Approximation, system_on
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
+from dolfinx_fvm._mesh.groups import Tag
+from dolfinx_fvm._post.boxes import Boxes, boxes, imbalance
+from dolfinx_fvm._post.fluxes import Fluxes, Side
+from dolfinx_fvm._post.norms import errors
+from dolfinx_fvm._problem.problem import Problem
+
+
+class Solution:
+    """A P1 function with the problem that it solves. Creating it and all methods are collective.
+
+    `solve` and `adapt` return these. Make one yourself to estimate a function from your own solver.
+
+    Args:
+        problem: The problem.
+        mesh: The mesh.
+        u: A scalar P1 function on that mesh, which is copied.
+        method: The discretisation that it came from, as for `solve`.
+        convection: Likewise.
+
+    Attributes:
+        u: The P1 `Function`, with its ghost values.
+        mesh: The `AdaptiveMesh`.
+    """
+
+    u: dolfinx.fem.Function
+    mesh: AdaptiveMesh
+
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: AdaptiveMesh | dolfinx.mesh.Mesh,
+        u: dolfinx.fem.Function,
+        method: str = "fvm",
+        *,
+        convection: str = "weighted",
+    ) -> None:
+        """See the class."""
+        mesh = as_adaptive(mesh)
+        forest = forest_of(mesh)
+        p1 = forest.layout.space.ufl_element()
+        if not isinstance(u, dolfinx.fem.Function) or u.ufl_element() != p1:
+            raise TypeError("u must be a scalar Function of continuous P1 (Lagrange, degree 1).")
+        system = system_on(mesh, discretise(problem, forest, method, convection, None))
+        self.mesh = mesh
+        self.u = mesh.transfer(u)
+        self._approximation = Approximation(system, [self.u.x.array])
+
+    def energy_error(self) -> float:
+        """Return |||u - u_h|||, where |||e|||² = ∫ A∇e·∇e + max(c, 0) e²."""
+        return errors(self._approximation.system, self.u.x.array).energy
+
+    def l2_error(self) -> float:
+        """Return ‖u - u_h‖ in L²."""
+        return errors(self._approximation.system, self.u.x.array).l2
+
+    def boundary_flux(self, tag: Tag | None = None) -> float:
+        """Return the outward flux ∫ (-A∇u + bu)·n through the facets with a tag, or through all.
+
+        It comes from the balances of the boxes, so the total equals the source. Interior facets
+        with Dirichlet values count as boundary, from both sides.
+        """
+        found = approximation_of(self)
+        return Fluxes(found.system, found.parts).through_boundary(tag)
+
+    def interface_flux(self, tag: Tag, out_of: Side | None = None) -> float:
+        """Return the flux through the interior facets with a tag, from the boxes' balances.
+
+        Args:
+            tag: The interface.
+            out_of: What leaves this side counts as positive. It is a cell tag, or a function that
+                maps the cells' centres (d, n) to n bools. By default it is the lowest cell tag at
+                the interface.
+        """
+        found = approximation_of(self)
+        return Fluxes(found.system, found.parts).through_interface(tag, out_of)
+
+    def boxes(self) -> Boxes:
+        """Return the volumes and sources of the boxes, and the flux through each dual face."""
+        found = approximation_of(self)
+        return boxes(found.system, found.parts)
+
+    def imbalance(self) -> float:
+        """Return the largest defect of a box's balance, over the largest flux through a box.
+
+        For FVM this is the error of the linear solver. For FEM it is what the boxes lose.
+        """
+        found = approximation_of(self)
+        return imbalance(found.system, found.parts)
+
+
+def solution_of(approximation: Approximation) -> Solution:
+    """Return an approximation as users see it. Collective, as this makes the DOLFINx mesh."""
+    space = approximation.system.space
+    solution = Solution.__new__(Solution)
+    solution.mesh = space.mesh
+    solution.u = space.function(approximation.parts[0])
+    if len(approximation.parts) == 1:  # Then one copy of the values is enough.
+        approximation = replace(approximation, parts=[solution.u.x.array])
+    solution._approximation = approximation
+    return solution
+
+
+def approximation_of(solution: Solution) -> Approximation:
+    """Return what is behind a solution. Collective.
+
+    Users can write to `solution.u`. If they have, its present values count, without a correction.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
+    found = solution._approximation
+    values = solution.u.x.array
+    if len(found.parts) > 1:
+        has_changed = any_rank(found.system.space.comm, (values != found.parts[0]).any())
+        if not has_changed:
+            return found
+    return replace(found, parts=[values], is_delicate=False)

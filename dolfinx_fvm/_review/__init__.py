@@ -1,0 +1,1 @@
+"""Warnings about a model that is probably not what the user meant."""

@@ -1,0 +1,76 @@
+"""The part of the boundary that no tag names, if it is probably not as the user meant."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import first_found, reduce, together
+from dolfinx_fvm._discrete.system import System
+from dolfinx_fvm._mesh.layout import Layout
+from dolfinx_fvm._mesh.topology import facet_vertices, height
+from dolfinx_fvm._problem.problem import DefaultZero
+
+# A polygon lets a little of a flow along a curved wall pass, and so does a computed velocity. So an
+# inflow counts from this share of the flow through the domain, or of the mean speed on one facet.
+_SHARE_OF_FLOW = 0.01
+_SHARE_OF_COMPUTED_FLOW = 0.1
+_SHARE_OF_SPEED = 0.5
+
+
+def doubtful_conditions(system: System) -> list[str]:
+    """Return a warning if that part is held at 0 by default, or lets a flow in. Collective."""
+    problem = system.law.problem
+    rest = next((condition for condition in system.law.conditions if condition.is_rest), None)
+    if rest is None:
+        return []
+    facets = system.facets[rest]
+    if isinstance(problem.dirichlet, DefaultZero) and (problem.neumann or problem.robin):
+        place = _lowest_place(system.space.layout, facets)
+        return [
+            f"The boundary that neumann and robin leave, as at {place}, is held at u = 0, since "
+            "dirichlet is 0 by default. Pass dirichlet=None to insulate it, or dirichlet=0 if you "
+            "mean that."
+        ]
+    if rest.is_dirichlet or system.law.b is None:
+        return []
+    place = _inlet(system, facets)
+    if place is None:
+        return []
+    return [
+        f"The flow enters at {place}, where the boundary has no condition. Nothing then says what "
+        "it carries in, and u can be far off. Give that inlet a Dirichlet or Robin condition, or "
+        "name it in neumann if you mean A∇u·n = 0."
+    ]
+
+
+def _inlet(system: System, facets: Array) -> str | None:
+    """Write the place of the fastest inflow through these facets, if the inflow counts."""
+    law = system.law
+    measure = system.measure
+    space = system.space
+    speed = measure.compile(measure.over_cells(law.speed, measure.cell_rule(small=True)))
+    mean_speed = system.total(speed, space.owned_cells)[0] / space.domain_volume
+    flow = mean_speed * space.domain_volume ** (1 - 1 / measure.d)
+
+    kernel = measure.compile(measure.over_facets([-law.outward(law.b), 1.0], measure.facet_rule()))
+    with together(space.comm):
+        inflows, areas = system.evaluate(kernel, facets).T
+    speeds = inflows / areas
+    inflow = reduce(space.comm, inflows.clip(min=0).sum())
+    fastest = reduce(space.comm, speeds.max(initial=0), MPI.MAX)
+
+    if law.symbols.functions and ufl.algorithms.extract_coefficients(law.b):
+        counts = inflow > _SHARE_OF_COMPUTED_FLOW * flow
+    else:
+        counts = inflow > _SHARE_OF_FLOW * flow or fastest > _SHARE_OF_SPEED * mean_speed
+    return _lowest_place(space.layout, facets[speeds > 0.9 * fastest]) if counts else None
+
+
+def _lowest_place(layout: Layout, facets: Array) -> str | None:
+    """Write the place of one of the facets of all ranks, whatever the partition. Collective."""
+    vertices = facet_vertices(layout.cells, facets)
+    heights = height(layout.x[vertices].mean(axis=1))
+    lowest = vertices[heights == reduce(layout.comm, heights.min(initial=np.inf), MPI.MIN)]
+    return first_found(layout.comm, layout.place(lowest[0]) if len(lowest) else None)

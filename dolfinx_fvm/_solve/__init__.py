@@ -1,1 +1,0 @@
-"""Step (i): the discrete system, its solution, and what can be asked of that."""
