@@ -138,6 +138,7 @@ def test_damage_is_refused_and_left(comm, shared_dir, damage, message):
     [
         ({}, {"theta": 0.6}, "other settings: theta was 0.5, and is 0.6"),
         ({}, {"method": "fem"}, "other settings: method"),
+        ({}, {"estimator": fvm.estimate}, "other settings: estimator was 'residual'"),
         ({"n": 4}, {}, "another mesh"),
         ({"d": 3}, {}, "another mesh"),
         ({"diffusion": {"west": 10, "east": 1}}, {}, "another problem, which differs in diffusion"),

@@ -164,6 +164,20 @@ def test_a_run_stops_at_the_limit_of_petscs_indices(comm, monkeypatch):
     assert 250 < result.history[-1].dofs <= 500
 
 
+def test_only_levels_repeats_the_last_level_at_a_limit(comm, monkeypatch):
+    monkeypatch.setattr(limits, "GLOBAL_LIMIT", 100)
+    lshape = fvm.benchmarks.load("lshape", comm)
+    with pytest.warns(RuntimeWarning, match="64-bit"):
+        seen = [(level.history[-1].level, level.reason) for level in fvm.levels(*lshape)]
+    last = len(seen) - 2
+    assert seen == [*((number, None) for number in range(last + 1)), (last, "index limit")]
+    with pytest.warns(RuntimeWarning, match="64-bit"):
+        compared = fvm.compare(*lshape, same_meshes=True, max_cells=1e6)
+    assert compared.fem.column("level").tolist() == list(range(last + 1))
+    with pytest.warns(RuntimeWarning, match="64-bit"):
+        assert len(fvm.studies.theory(*lshape, max_cells=1e6)) == last
+
+
 def test_the_history_is_on_disk_after_each_level(comm, shared_dir):
     for level in fvm.levels(*fvm.benchmarks.load("lshape", comm), max_levels=3, out=shared_dir):
         assert len((shared_dir / "history.csv").read_text().splitlines()) == 1 + len(level.history)

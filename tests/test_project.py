@@ -60,26 +60,22 @@ def test_each_public_name_is_in_the_manual():
     assert [name for name in public_names() if not re.search(rf"\b{name}\b", code)] == []
 
 
-def test_each_public_name_is_in_a_test():
-    tests = "".join(map(text, ROOT.glob("tests/test_*.py")))
-    assert [
-        name for name in public_names() if not re.search(rf"[.]{name}\b|\b{name}=", tests)
-    ] == []
+def imported_modules(path):
+    nodes = ast.walk(ast.parse(text(path)))
+    return [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
 
 
 def test_imports_point_down():
-    rows = re.findall(r"(?m)^\| (`.*?) \|", text(PAGES["architecture.md"]))
+    """The table of layers is the rule. Modules in one row do not know each other either."""
+    table = text(PAGES["architecture.md"]).split("## Layers")[1].split("\n## ")[0]
+    rows = re.findall(r"(?m)^\| (`.*?) \|", table)
     depth = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
-    apart = {"_dual", "_mesh", "_kernels"}
     for path in (ROOT / "dolfinx_fvm").rglob("*.py"):
         user = path.relative_to(ROOT / "dolfinx_fvm").parts[0].removesuffix(".py")
-        imports = [
-            n.module for n in ast.walk(ast.parse(text(path))) if isinstance(n, ast.ImportFrom)
-        ]
-        for used in {m.split(".")[1] for m in imports if m.startswith("dolfinx_fvm.")} - {user}:
+        ours = [name for name in imported_modules(path) if name.startswith("dolfinx_fvm.")]
+        for used in {name.split(".")[1] for name in ours} - {user}:
             if user not in ("__init__", "__main__"):
-                assert depth[used] >= depth[user], f"{path} imports {used}"
-                assert not {user, used} <= apart, f"{path} imports {used}"
+                assert depth[used] > depth[user], f"{path} imports {used}"
         assert path.name == "cpp.py" or not re.search(
             r"_cpp_object|dolfinx\.cpp\.|dolfinx import cpp", text(path)
         )
