@@ -1,7 +1,13 @@
 """The adaptive vertex-centred finite volume method for DOLFINx.
 
 The names here, and those of `benchmarks`, `studies` and `plot`, are public. All that starts with
-`_` may change.
+`_` may change. The examples in the docstrings assume these imports:
+
+    from mpi4py import MPI
+    import dolfinx
+    import numpy as np
+    import ufl
+    import dolfinx_fvm as fvm
 """
 
 from dolfinx_fvm._stack import require_stack

@@ -52,17 +52,40 @@ class Comparison:
     Attributes:
         fvm: The history of the finite volume method.
         fem: That of the finite element method.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> problem = fvm.Problem.manufactured(lambda x: x[0] ** 2)
+        >>> both = fvm.compare(problem, square, uniform=True, max_levels=2, verbose=False)
+        >>> both.fvm[-1].cells, both.fem[-1].cells
+        (32, 32)
     """
 
     fvm: History
     fem: History
 
     def table(self, style: str = "markdown") -> str:
-        """Return a table for each method with fitted rates, in "markdown" or "latex"."""
+        """Return a table for each method with fitted rates, in "markdown" or "latex".
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> problem = fvm.Problem.manufactured(lambda x: x[0] ** 2)
+            >>> both = fvm.compare(problem, square, uniform=True, max_levels=2, verbose=False)
+            >>> both.table("latex").count("begin{tabular}")  # One for each method.
+            2
+        """
         return f"FVM\n\n{self.fvm.table(_SHOWN, style)}\nFEM\n\n{self.fem.table(_SHOWN, style)}"
 
     def figure(self) -> "Figure":
-        """Return a matplotlib `Figure` of the convergence and the imbalance of both methods."""
+        """Return a matplotlib `Figure` of the convergence and the imbalance of both methods.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> problem = fvm.Problem.manufactured(lambda x: x[0] ** 2)
+            >>> both = fvm.compare(problem, square, uniform=True, max_levels=2, verbose=False)
+            >>> if MPI.COMM_WORLD.rank == 0:
+            ...     both.figure().savefig("comparison.pdf")
+        """
         return comparison_figure(self.fvm, self.fem)
 
 
@@ -88,6 +111,13 @@ def compare(
         overwrite: Replace earlier results there.
         **options: Those of `adapt`, such as `max_cells`, `theta` or `estimator`. Here all levels
             are solved in full by default.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> problem = fvm.Problem.manufactured(lambda x: x[0] ** 2)
+        >>> both = fvm.compare(problem, square, uniform=True, max_levels=2, verbose=False)
+        >>> both.fvm[-1].distance  # With a constant source, the methods coincide.
+        0.0
     """
     settings = Settings.of_study("compare", **options)
     mesh = as_adaptive(mesh)

@@ -42,6 +42,13 @@ def solve(
 
     Raises:
         ConvergenceError: If the linear solver fails.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> solution = fvm.solve(fvm.Problem(source=1), square)
+        >>> peak = float(solution.u.x.array.max(initial=0))
+        >>> round(square.comm.allreduce(peak, MPI.MAX), 6)  # The inner box has 4u = h².
+        0.0625
     """
     system = _reviewed_system(problem, as_adaptive(mesh), method, convection, quadrature_degree)
     solver = Solver(system.method, petsc_options, Stopwatch())
@@ -63,6 +70,12 @@ def assemble_system(
     Row i is the balance of the box V_i. As in DOLFINx, the rows and columns of Dirichlet vertices
     are those of the identity, and the load, which has no ghosts, is lifted. The arguments are
     those of `solve`.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> matrix, load = fvm.assemble_system(fvm.Problem(source=1), square)
+        >>> round(matrix.getDiagonal().max()[1], 6), round(load.sum(), 6)  # 4u = h²
+        (4.0, 0.25)
     """
     system = _reviewed_system(problem, as_adaptive(mesh), method, convection, quadrature_degree)
     equations = assemble(system).eliminated()

@@ -57,6 +57,14 @@ def convergence(
         axes: Likewise.
         path: Likewise.
         overwrite: Likewise.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> options = dict(uniform=True, max_levels=3, verbose=False)
+        >>> history = fvm.adapt(fvm.Problem(source=1), square, **options).history
+        >>> figure = fvm.plot.convergence(history, "eta", slopes=[-1 / 2])
+        >>> figure.axes[0].lines[0].get_xdata().tolist()
+        [8.0, 32.0, 128.0]
     """
     if isinstance(histories, Sweep):
         histories = {f"θ = {theta:g}, θ′ = {osc:g}": h for (theta, osc), h in histories.items()}
@@ -104,6 +112,10 @@ def mesh(
         axes: Likewise.
         path: Likewise.
         overwrite: Likewise.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> figure = fvm.plot.mesh(square, boxes=True, path="boxes.png")
     """
     layout = forest_of(as_adaptive(mesh)).layout
     comm, whole = layout.comm, Triangles.gathered(layout)
@@ -139,6 +151,11 @@ def solution(
         axes: Likewise.
         path: Likewise.
         overwrite: Likewise.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> solution = fvm.solve(fvm.Problem(source=1), square)
+        >>> figure = fvm.plot.solution(solution, path="u.png")
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
@@ -174,6 +191,11 @@ def indicators(
         axes: Likewise.
         path: Likewise.
         overwrite: Likewise.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> solution = fvm.solve(fvm.Problem(source=1), square)
+        >>> figure = fvm.plot.indicators(square, fvm.estimate(solution).eta2, path="eta.png")
     """
     layout = forest_of(as_adaptive(mesh)).layout
     comm, whole = layout.comm, Triangles.gathered(layout)

@@ -45,6 +45,13 @@ def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: 
         mesh: The initial mesh.
         **options: Those of `adapt`. Here all levels are solved in full by default. `out` gets
             the usual columns; `write_csv` on the result gives all.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> problem = fvm.Problem.manufactured(lambda x: x[0] ** 2)
+        >>> rows = fvm.studies.theory(problem, square, uniform=True, max_levels=3, verbose=False)
+        >>> [row.marked_ratio for row in rows]  # The last level has no row.
+        [1.0, 1.0]
     """
     settings = Settings.of_study("theory", **options)
     mesh = as_adaptive(mesh)
@@ -97,10 +104,24 @@ def _constants(coarse: Level, fine: Level, stages: Stages) -> dict[str, float]:
 
 
 class Sweep(dict[tuple[float, float], History]):
-    """The history for each pair (θ, θ′). Nothing here is collective."""
+    """The history for each pair (θ, θ′). Nothing here is collective.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> runs = fvm.studies.sweep(fvm.Problem(source=1), square, [0.5], max_levels=2)
+        >>> len(runs[0.5, 0])  # The levels of the run with θ = 0.5 and θ′ = 0.
+        2
+    """
 
     def table(self, style: str = "markdown") -> str:
-        """Return the fitted rates and the cost of each run, in "markdown" or "latex"."""
+        """Return the fitted rates and the cost of each run, in "markdown" or "latex".
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> runs = fvm.studies.sweep(fvm.Problem(source=1), square, [0.5], max_levels=2)
+            >>> len(runs.table().splitlines())  # The header, its rule, and two runs.
+            4
+        """
         header = ["theta", "theta_osc", "levels", "cells"]
         header += ["eta rate", "error rate", "osc rate", "seconds"]
         rows = []
@@ -126,6 +147,12 @@ def sweep(
         thetas: The values of θ. As the number of bisections is graded, θ = 1 is not uniform.
         thetas_osc: The values of θ′. By default they are 0 and θ.
         **options: Those of `adapt`. Here nothing is printed by default.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> runs = fvm.studies.sweep(fvm.Problem(source=1), square, [0.5], max_levels=2)
+        >>> list(runs)
+        [(0.5, 0), (0.5, 0.5)]
     """
     if wrong := options.keys() & {"theta", "theta_osc", "out", "checkpoint"}:
         raise TypeError(f"sweep makes many runs, and so takes no {min(wrong)}.")

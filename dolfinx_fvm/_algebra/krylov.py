@@ -28,7 +28,17 @@ _PREFIX = "dolfinx_fvm_"
 
 
 class ConvergenceError(RuntimeError):
-    """The linear solver did not find the solution."""
+    """The linear solver did not find the solution.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> one_step = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}
+        >>> try:
+        ...     fvm.solve(fvm.Problem(source=1), square, petsc_options=one_step)
+        ... except fvm.ConvergenceError:
+        ...     print("One step is too few.")
+        One step is too few.
+    """
 
 
 class Outcome(NamedTuple):

@@ -23,6 +23,15 @@ def flux_form(F: Integrand, v: Expr, dx: ufl.Measure = ufl.dx, *, degree: int = 
         v: A P1 test function, scalar or not, or a component of one.
         dx: A cell measure, to integrate over tagged cells only.
         degree: The polynomial degree up to which the quadrature is exact.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = dolfinx.fem.functionspace(square, ("Lagrange", 1))
+        >>> form = fvm.flux_form((1.0, 0.0), ufl.TestFunction(V))
+        >>> b = dolfinx.fem.assemble_vector(dolfinx.fem.form(form)).array
+        >>> x = V.tabulate_dof_coordinates()[:, 0]
+        >>> round(square.comm.allreduce(float(b @ x)), 6)  # -∫ F·∇x
+        -1.0
     """
     F, domain = _checked("F", F, v, degree, flux=True)
     face = Face(domain)
@@ -41,6 +50,14 @@ def volume_form(
         dx: A cell measure, to integrate over tagged cells only.
         degree: The polynomial degree up to which the quadrature is exact.
         lumped: Take f(a_i) |V_i| for the integral, which makes a mass matrix diagonal.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = dolfinx.fem.functionspace(square, ("Lagrange", 1))
+        >>> form = fvm.volume_form(1.0, ufl.TestFunction(V))
+        >>> b = dolfinx.fem.assemble_vector(dolfinx.fem.form(form)).array
+        >>> round(square.comm.allreduce(float(b.sum())), 6)  # The boxes fill the square.
+        1.0
     """
     f, domain = _checked("f", f, v, degree)
     return _box_form(f, v, _over("cell", dx, domain), domain.geometric_dimension, degree, lumped)
@@ -57,6 +74,14 @@ def boundary_form(
         ds: A boundary measure, such as `ds(tag)` with its `subdomain_data`.
         degree: The polynomial degree up to which the quadrature is exact.
         lumped: Take g(a_i) |∂V_i ∩ Γ| for the integral.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = dolfinx.fem.functionspace(square, ("Lagrange", 1))
+        >>> form = fvm.boundary_form(1.0, ufl.TestFunction(V))
+        >>> b = dolfinx.fem.assemble_vector(dolfinx.fem.form(form)).array
+        >>> round(square.comm.allreduce(float(b.sum())), 6)  # The perimeter.
+        4.0
     """
     g, domain = _checked("g", g, v, degree)
     ds = _over("exterior_facet", ds, domain)

@@ -28,6 +28,13 @@ class Estimate:
         osc2: osc(T)² for each owned cell; 0 where it is round-off.
         eta: η, over all ranks.
         osc: osc, over all ranks.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> solution = fvm.solve(fvm.Problem(source=1), square)
+        >>> found = fvm.estimate(solution)
+        >>> found.osc  # A constant source does not oscillate.
+        0.0
     """
 
     eta2: Array = field(repr=False)

@@ -43,6 +43,12 @@ def estimate(
         mesh_size: h_T is |T|^(1/d) for "volume", and diam(T) for "diameter".
         dirichlet_oscillation: Whether η includes how far u is from the Dirichlet values between
             the vertices.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 1, 1)
+        >>> solution = fvm.solve(fvm.Problem(source=1), square)  # It is 0 on two cells.
+        >>> round(fvm.estimate(solution).eta ** 2, 6)  # Σ h_T² ‖f‖²_T = 2 · 1/2 · 1/2
+        0.5
     """
     method = approximation_of(solution).system.method
     return ResidualEstimator(method, mesh_size, dirichlet_oscillation)(solution).estimate

@@ -47,6 +47,12 @@ class Series:
         comm: The communicator of the meshes.
         overwrite: Remove an earlier series of this name.
         append: Continue it instead, as after a restart from a checkpoint.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> series = fvm.Series("run.pvd")
+        >>> for level in fvm.levels(fvm.Problem(source=1), square, max_levels=2, verbose=False):
+        ...     series.write(level)
     """
 
     def __init__(
@@ -92,6 +98,11 @@ class Series:
         Args:
             level: A `Level`, whose number is the time; it may repeat the latest, but not go back.
                 Or a `Solution`, which is estimated here, and gets the next number.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem(source=1), square)
+            >>> fvm.Series("solution.pvd").write(solution)
         """
         latest = self._levels[-1] if self._levels else -1
         with together(self._comm):

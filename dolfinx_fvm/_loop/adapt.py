@@ -61,6 +61,15 @@ def levels(
         overwrite: Allow `out` to hold the history of another run.
         checkpoint: A folder in which each level is stored. If it holds a run, that is continued
             from its last level, which comes first. Stopping rules and `petsc_options` may differ.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> options = dict(uniform=True, max_levels=3, verbose=False)
+        >>> for level in fvm.levels(fvm.Problem(source=1), square, **options):
+        ...     print(level.history[-1].cells, level.reason)
+        8 None
+        32 None
+        128 max_levels
     """
     settings = Settings.of(
         method=method,
@@ -90,6 +99,12 @@ def adapt(
     """Run the adaptive loop to its end, and return the last level. Collective.
 
     The arguments are those of `levels`, and need one of `tol`, `max_cells` and `max_levels`.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> last = fvm.adapt(fvm.Problem(source=1), square, tol=0.1, verbose=False)
+        >>> last.estimate.eta <= 0.1
+        True
     """
     all_levels = levels(
         problem, mesh, method, theta, theta_osc, tol, max_cells, max_levels, mesh_size, **options

@@ -99,6 +99,13 @@ class History(tuple[Row, ...]):
     """The rows of a run, one for each level. Nothing here is collective.
 
     A row has the attributes that `columns` lists; `help(history[0])` describes them.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> options = dict(uniform=True, max_levels=3, verbose=False)
+        >>> history = fvm.adapt(fvm.Problem(source=1), square, **options).history
+        >>> [row.dofs for row in history]  # 3², 5² and 9²
+        [9, 25, 81]
     """
 
     __slots__ = ()
@@ -119,7 +126,15 @@ class History(tuple[Row, ...]):
         return list(vars(self[0]) if self else _STANDARD_COLUMNS)
 
     def column(self, name: str) -> Array:
-        """Return one attribute of all rows as floats, with NaN for None."""
+        """Return one attribute of all rows as floats, with NaN for None.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> options = dict(uniform=True, max_levels=3, verbose=False)
+            >>> history = fvm.adapt(fvm.Problem(source=1), square, **options).history
+            >>> history.column("cells").tolist()
+            [8.0, 32.0, 128.0]
+        """
         check_choice("The column", name, self.columns)
         return np.array([getattr(row, name) for row in self], dtype=float)
 
@@ -133,6 +148,15 @@ class History(tuple[Row, ...]):
 
         Returns:
             The rate, or NaN if fewer than two of these levels have a positive value.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> options = dict(uniform=True, max_levels=3, verbose=False)
+            >>> history = fvm.adapt(fvm.Problem(source=1), square, **options).history
+            >>> round(history.rate("cells"), 6)
+            1.0
+            >>> history.rate("eta") < 0
+            True
         """
         cells = self.column("cells")
         values = self.column(name)
@@ -144,7 +168,19 @@ class History(tuple[Row, ...]):
         return float(np.polyfit(np.log(cells[is_fitted]), np.log(values[is_fitted]), 1)[0])
 
     def table(self, columns: str | Sequence[str] | None = None, style: str = "markdown") -> str:
-        """Return the columns that have values, and their fitted rates, in "markdown" or "latex"."""
+        """Return the columns that have values, and their fitted rates, in "markdown" or "latex".
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> options = dict(uniform=True, max_levels=3, verbose=False)
+            >>> history = fvm.adapt(fvm.Problem(source=1), square, **options).history
+            >>> print(history.table("cells"), end="")
+            | level | cells |
+            | ----: | ----: |
+            |     0 |     8 |
+            |     1 |    32 |
+            |     2 |   128 |
+        """
         wanted = [columns] if isinstance(columns, str) else columns or self.columns
         filled = [name for name in wanted if not np.isnan(self.column(name)).all()]
         names = [name for name in filled if name != "level"]
@@ -153,7 +189,15 @@ class History(tuple[Row, ...]):
         return table(["level", *names], rows, style, ["rate", *rates] if any(rates) else None)
 
     def write_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the rows with all their digits; None is an empty field. Call it on one rank."""
+        """Write the rows with all their digits; None is an empty field. Call it on one rank.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> options = dict(uniform=True, max_levels=3, verbose=False)
+            >>> history = fvm.adapt(fvm.Problem(source=1), square, **options).history
+            >>> if MPI.COMM_WORLD.rank == 0:
+            ...     history.write_csv("history.csv")
+        """
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(self.columns)

@@ -20,6 +20,12 @@ class Level:
         reason: Why the run stops here, or None if it goes on: "tol", "max_cells", "max_levels",
             or "converged" if η is 0 up to round-off. If the next mesh cannot be made, the last
             level comes once more with "floating point" or "index limit".
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> level = fvm.adapt(fvm.Problem(source=1), square, max_levels=1, verbose=False)
+        >>> level.history[-1].cells, level.reason
+        (8, 'max_levels')
     """
 
     solution: Solution

@@ -47,7 +47,11 @@ def mark_doerfler(
         The sorted local indices of this rank's part of M.
 
     Example:
-        >>> finer = mesh.refine(mark_doerfler(estimate(solution).eta2, 0.5, mesh))
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> equal = np.ones(square.topology.index_map(2).size_local)
+        >>> marked = fvm.mark_doerfler(equal, 0.3, square)
+        >>> square.comm.allreduce(len(marked))  # The fewest of 8 cells that hold 30%.
+        3
     """
     if (mesh is None) == (comm is None):
         raise TypeError("mark_doerfler needs either the mesh or its communicator.")

@@ -36,6 +36,11 @@ class AdaptiveMesh:
         unjoined: What to do where bodies touch without shared nodes, or a node is hanging. "warn"
             names the place. "merge" joins nodes that coincide up to single precision, and warns
             about the rest; a joined facet has the tags of both sides. "keep" accepts the crack.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> fvm.AdaptiveMesh(square).mesh.topology.index_map(2).size_global
+        8
     """
 
     def __init__(
@@ -131,6 +136,12 @@ class AdaptiveMesh:
             bisections: How often each is bisected. With d bisections, all its edges are halved.
             rebalance: Whether cells move between ranks when the loads have drifted apart. If not,
                 each stays with its parent.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> finer = fvm.AdaptiveMesh(square).refine(bisections=2)
+            >>> finer.mesh.topology.index_map(2).size_global  # 8 · 2²
+            32
         """
         with together(self._forest.layout.comm):
             times = bisection_counts(self._forest.layout.owned, cells, bisections)
@@ -144,6 +155,15 @@ class AdaptiveMesh:
         Args:
             f: A Lagrange or discontinuous function of any degree and shape, on any mesh that this
                 one was refined from. Cells that a projection has moved take their values along.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> V = dolfinx.fem.functionspace(square, ("Lagrange", 1))
+            >>> f = dolfinx.fem.Function(V)
+            >>> f.interpolate(lambda x: x[0])
+            >>> g = fvm.AdaptiveMesh(square).refine().transfer(f)
+            >>> np.allclose(g.x.array, g.function_space.tabulate_dof_coordinates()[:, 0])
+            True
         """
         return transfer.transfer(self._forest.layout, self._forest.line, f)
 
@@ -153,6 +173,16 @@ class AdaptiveMesh:
         Args:
             projections: For a facet tag or name, a function that maps points (d, n) near that
                 shape onto it. New vertices on several such shapes pass them in this order.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 1, 1)
+            >>> top = dolfinx.mesh.locate_entities_boundary(square, 1, lambda x: x[1] > 0.99)
+            >>> tags = dolfinx.mesh.meshtags(square, 1, top, 7)
+            >>> arch = {7: lambda x: np.array([x[0], 1 + x[0] * (1 - x[0])])}
+            >>> mesh = fvm.AdaptiveMesh(square, facet_tags=tags).with_projections(arch)
+            >>> y = mesh.refine(bisections=2).mesh.geometry.x[:, 1]
+            >>> square.comm.allreduce(float(y.max(initial=0)), MPI.MAX)  # The arch at x = 1/2.
+            1.25
         """
         check_projections(self._forest.facet_groups, projections)
         curved = copy.copy(self)  # It shares the DOLFINx mesh and the tags.

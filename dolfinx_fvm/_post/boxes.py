@@ -35,6 +35,13 @@ class Boxes:
         outflow: What leaves V_i through the boundary, or into a Dirichlet condition.
         pairs: (faces, 2), the boxes i and j that each dual face separates.
         fluxes: (faces,), the flux from V_i to V_j through it.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> solution = fvm.solve(fvm.Problem(source=1), square)
+        >>> largest = float(solution.boxes().volumes.max(initial=0))
+        >>> round(square.comm.allreduce(largest, MPI.MAX), 6)  # The inner box has the area h².
+        0.25
     """
 
     volumes: Array

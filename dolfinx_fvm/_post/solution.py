@@ -30,6 +30,15 @@ class Solution:
     Attributes:
         u: The P1 `Function`, with its ghost values.
         mesh: The `AdaptiveMesh`.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = dolfinx.fem.functionspace(square, ("Lagrange", 1))
+        >>> u = dolfinx.fem.Function(V)
+        >>> u.interpolate(lambda x: x[0] ** 2)
+        >>> problem = fvm.Problem.manufactured(lambda x: x[0] ** 2)
+        >>> round(fvm.Solution(problem, square, u).energy_error(), 4)  # h / √3
+        0.2887
     """
 
     u: dolfinx.fem.Function
@@ -56,11 +65,25 @@ class Solution:
         self._approximation = Approximation(system, [self.u.x.array])
 
     def energy_error(self) -> float:
-        """Return |||u - u_h|||, where |||e|||² = ∫ A∇e·∇e + max(c, 0) e²."""
+        """Return |||u - u_h|||, where |||e|||² = ∫ A∇e·∇e + max(c, 0) e².
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem.manufactured(lambda x: x[0] ** 2), square)
+            >>> round(solution.energy_error(), 4)  # h / √3
+            0.2887
+        """
         return errors(self._approximation.system, self.u.x.array).energy
 
     def l2_error(self) -> float:
-        """Return ‖u - u_h‖ in L²."""
+        """Return ‖u - u_h‖ in L².
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem.manufactured(lambda x: x[0] ** 2), square)
+            >>> round(solution.l2_error(), 4)  # h² / √30
+            0.0456
+        """
         return errors(self._approximation.system, self.u.x.array).l2
 
     def boundary_flux(self, tag: Tag | None = None) -> float:
@@ -68,6 +91,12 @@ class Solution:
 
         It comes from the balances of the boxes, so the total equals the source. Interior facets
         with Dirichlet values count as boundary, from both sides.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem(source=1), square)
+            >>> round(solution.boundary_flux(), 6)  # ∫ f
+            1.0
         """
         found = approximation_of(self)
         return Fluxes(found.system, found.parts).through_boundary(tag)
@@ -80,12 +109,29 @@ class Solution:
             out_of: What leaves this side counts as positive. It is a cell tag, or a function that
                 maps the cells' centres (d, n) to n bools. By default it is the lowest cell tag at
                 the interface.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> middle = dolfinx.mesh.locate_entities(square, 1, lambda x: np.isclose(x[0], 0.5))
+            >>> tags = dolfinx.mesh.meshtags(square, 1, middle, 7)
+            >>> mesh = fvm.AdaptiveMesh(square, facet_tags=tags)
+            >>> solution = fvm.solve(fvm.Problem(dirichlet=lambda x: x[0]), mesh)
+            >>> round(solution.interface_flux(7, out_of=lambda x: x[0] < 0.5), 6)  # -∂u/∂x
+            -1.0
         """
         found = approximation_of(self)
         return Fluxes(found.system, found.parts).through_interface(tag, out_of)
 
     def boxes(self) -> Boxes:
-        """Return the volumes and sources of the boxes, and the flux through each dual face."""
+        """Return the volumes and sources of the boxes, and the flux through each dual face.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem(source=1), square)
+            >>> boxes = solution.boxes()
+            >>> np.allclose(boxes.source, boxes.volumes)  # As f = 1.
+            True
+        """
         found = approximation_of(self)
         return boxes(found.system, found.parts)
 
@@ -93,6 +139,12 @@ class Solution:
         """Return the largest defect of a box's balance, over the largest flux through a box.
 
         For FVM this is the error of the linear solver. For FEM it is what the boxes lose.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem(source=1), square)
+            >>> solution.imbalance() < 1e-10  # Each box conserves.
+            True
         """
         found = approximation_of(self)
         return imbalance(found.system, found.parts)

@@ -41,6 +41,12 @@ class Problem:
         exact: The solution u, if known, as a function of `x`. It serves to measure the error.
         singular_point: A vertex at which the gradient of `exact` is unbounded. The error is then
             integrated on layers that shrink towards it, as a plain rule misses much of it.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> problem = fvm.Problem(diffusion=5, source=3)
+        >>> round(fvm.solve(problem, square).boundary_flux(), 6)  # ∫ f
+        3.0
     """
 
     diffusion: Any = 1
@@ -64,6 +70,12 @@ class Problem:
             **coefficients: `diffusion`, `velocity`, `reaction` and `singular_point` as for
                 `Problem`; `neumann` as a list of tags; `robin` as `{tag: α}`. The rest of the
                 boundary is Dirichlet.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> problem = fvm.Problem.manufactured(lambda x: x[0] ** 2)
+            >>> round(fvm.solve(problem, square).boundary_flux(), 6)  # ∫ f, with f = -Δu
+            -2.0
         """
         allowed = ("diffusion", "velocity", "reaction", "neumann", "robin", "singular_point")
         if wrong := [name for name in coefficients if name not in allowed]:

@@ -37,6 +37,11 @@ def load(
         name: One of `NAMES`.
         comm: The communicator of the mesh.
         **parameters: `gamma` for "kellogg", and `epsilon` for "layer".
+
+    Example:
+        >>> problem, mesh = fvm.benchmarks.load("lshape")
+        >>> mesh.mesh.topology.index_map(2).size_global  # Three squares of four triangles.
+        12
     """
     check_choice("The benchmark", name, NAMES)
     if wrong := parameters.keys() - inspect.signature(_MAKERS[name]).parameters.keys():

@@ -48,6 +48,13 @@ def read_mesh(
     Raises:
         ValueError: On every rank, if a file is damaged, is not supported, or holds no mesh that
             can be refined. If it is missing, the error is a `FileNotFoundError` too.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> with dolfinx.io.XDMFFile(square.comm, "square.xdmf", "w") as file:
+        ...     file.write_mesh(square)
+        >>> fvm.read_mesh("square.xdmf").mesh.topology.index_map(2).size_global
+        8
     """
     ours = private(comm)
     with together(ours):
