@@ -68,6 +68,26 @@ def test_robin_conditions_and_a_source_in_an_insulator(comm):
     assert solution.boundary_flux() == pytest.approx(2e-9, rel=1e-8, abs=0)
 
 
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("alpha", [1e12, 1e15, 1e20])
+def test_a_robin_condition_as_a_penalty(comm, d, alpha):
+    problem = fvm.Problem(dirichlet={"left": 301}, robin={"right": (alpha, 300 * alpha)})
+    solution = fvm.solve(problem, layers(comm, d, 6))
+    assert solution.boundary_flux("left") == pytest.approx(-1, rel=1e-7)
+    assert solution.boundary_flux("right") == pytest.approx(1, rel=1e-7)
+
+
+def test_an_offset_in_the_reaction_gives_a_warning(comm):
+    problem = fvm.Problem(source=1e13, reaction=1, dirichlet={"left": 1e13 + 1, "right": 1e13})
+    with pytest.warns(RuntimeWarning, match="Subtract any large offset"):
+        fvm.solve(problem, layers(comm, 2, 12)).boundary_flux("left")
+
+
+def test_a_constant_solution_under_a_reaction_is_in_balance(comm):
+    problem = fvm.Problem(source=0.7, reaction=3, dirichlet=None)
+    assert fvm.solve(problem, helpers.jittered(comm, 2, 8)).imbalance() == 0
+
+
 def test_a_run_refines_the_insulator_and_not_the_conductors_noise(comm):
     """At a contrast of 1e6, the conductor is as good as perfect, and nothing is delicate yet."""
     mesh = layers(comm, 2, 8, lambda x: (x[0] > 0.5) & (x[1] > 0.5))

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -36,6 +37,10 @@ def bell(x, centre, radius):
     return ufl.exp(-distance2(x, centre) / radius**2)
 
 
+def power(x, centre, radius):
+    return np.e ** (-distance2(x, centre) / radius**2)
+
+
 def well_beside_another(x, centre, radius):
     return 1 + disc(x, (0.9, 0.9), 0.1) + disc(x, centre, radius) / radius**2
 
@@ -46,6 +51,7 @@ def well_beside_another(x, centre, radius):
         (disc, (0.5, 0.5), "fvm"),
         (box, (0.3137, 0.62), "fem"),
         (bell, (0.3137, 0.62), "fvm"),
+        (power, (0.3137, 0.62), "fvm"),
         (well_beside_another, (0.2137, 0.12), "fvm"),
         (disc, (0.3137, 0.62, 0.11), "fem"),
     ],
@@ -79,6 +85,15 @@ def test_an_inlet_without_a_condition(comm, d, velocity):
     with pytest.warns(UserWarning, match="flow enters") as caught:
         fvm.solve(problem, helpers.tagged(helpers.grid(comm, d, 4)))
     assert place_in(caught)[0] == 0
+
+
+def test_an_inlet_of_a_long_channel_with_a_computed_flow(comm):
+    mesh = helpers.tagged(helpers.grid(comm, 2, 4))
+    mesh.mesh.geometry.x[:, 0] *= 200
+    b = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.mesh, ("DG", 0, (2,))))
+    b.x.array[::2] = 1e-3
+    with pytest.warns(UserWarning, match=r"flow enters at \(0, "):
+        fvm.solve(fvm.Problem(velocity=b, dirichlet={"right": 1}), mesh)
 
 
 @pytest.mark.parametrize(

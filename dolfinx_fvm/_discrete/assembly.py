@@ -20,14 +20,14 @@ def assemble(system: System) -> Equations:
         for cells, values in system.run(kernels.matrix, space.owned_cells):
             matrix.add(cells, values)
         for condition, kernel in kernels.facet_matrix.items():
-            for facets, values in system.run(kernel, system.facets[condition]):
-                matrix.add(facets[:, 0], values)
+            facets = system.facets[condition]
+            matrix.add(facets[:, 0], system.on_pieces(kernel, facets))
 
         source = balances.supply(system, space.owned_cells)
         load = source.copy()
         for condition, kernel in kernels.facet_load.items():
-            for facets, values in system.run(kernel, system.facets[condition]):
-                space.add_by_unknown(load, facets[:, 0], values)
+            facets = system.facets[condition]
+            space.add_by_unknown(load, facets[:, 0], system.on_pieces(kernel, facets))
 
     fixed, given = _dirichlet_values(system)
     load = space.halo.collect(load)

@@ -53,13 +53,33 @@ def outflow(system: System, u: Parts, condition: Condition, with_data: bool = Tr
     width = unknowns.shape[1]
     fluxes = np.zeros(unknowns.shape)
     if with_data:
-        fluxes -= system.evaluate(kernels.facet_load[condition], facets)
+        fluxes -= system.on_pieces(kernels.facet_load[condition], facets)
     if condition in kernels.facet_matrix:
-        entries = system.evaluate(kernels.facet_matrix[condition], facets)
+        entries = system.on_pieces(kernels.facet_matrix[condition], facets)
         matrices = entries.reshape(-1, width, width)
         for part in u:
             fluxes += (matrices * part[unknowns][:, None, :]).sum(axis=2)
     return fluxes
+
+
+def round_off_of_level(system: System, u: Parts, is_fixed: Array) -> float:
+    """Return how much rounding can change a flux through terms that act on u, not on differences.
+
+    These are convection and reaction, and a Robin condition in the boxes that are flagged as fixed.
+    In the other boxes, the correction of u makes up for the rounding of αu - g.
+    """
+    space = system.space
+    kernels = system.method.kernels
+    total = 0.0
+    if kernels.row_sums is not None:
+        for chunk, row_sums in system.run(kernels.row_sums, space.owned_cells):
+            terms = row_sums * u[0][space.unknowns[chunk]]
+            total += 10 * np.sqrt((terms**2).sum()) + abs(terms.sum())
+    for condition, facets in system.facets.items():
+        if condition.alpha is not None:
+            loads = system.on_pieces(kernels.facet_load[condition], facets)
+            total += np.abs(loads[is_fixed[space.unknowns[facets[:, 0]]]]).sum()
+    return float(np.finfo(float).eps * total)
 
 
 def round_off(system: System, u: Parts, cells: Array) -> float:

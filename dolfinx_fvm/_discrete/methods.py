@@ -29,8 +29,9 @@ class Functions(NamedTuple):
     Attributes:
         trial: The trial function.
         test: The test function.
-        u: The rounded values of a solution.
-        correction: What is added to them where their digits do not suffice.
+        u: A solution, as in `solution.u`. This is what most forms need.
+        correction: The digits beyond those, which only fluxes at extreme contrast need. Not every
+            solution has them; see `Parts`.
         sampled_source: What stands for f on small cells, if it varies there: its projection onto
             linear functions. It is evaluated once, and serves both the load and the estimator.
     """

@@ -65,6 +65,18 @@ class System:
         results = [values for _, values in self.run(kernel, entities, u)]
         return np.concatenate([np.empty((0, kernel.size)), *results])
 
+    def on_pieces(self, kernel: Kernel, facets: Array, u: Parts = ()) -> Array:
+        """Evaluate a form on facets that is tested: (n, d + 1), or (n, (d + 1)²) for a matrix.
+
+        The test function of the vertex opposite a facet vanishes on it, but for boxes only up to
+        round-off. That would carry a large Robin term into the domain, so it is set to 0.
+        """
+        values = self.evaluate(kernel, facets, u)
+        width = self.space.unknowns.shape[1]
+        by_test_function = values.reshape(len(facets), width, kernel.size // width)
+        by_test_function[np.arange(len(facets)), facets[:, 1]] = 0
+        return values
+
     def total(self, kernel: Kernel | Graded, entities: Array, u: Parts = ()) -> Array:
         """Return the sum (size,) of the results over the entities of all ranks. Collective."""
         total = np.zeros(kernel.size)

@@ -45,17 +45,18 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Assessment:
-    """All that the loop learns from an estimator.
+    """All that the loop learns from an estimator. Users see only the `Estimate` in it.
 
     Attributes:
         estimate: The indicators.
-        error: The least discretisation error that they allow, in the linear solver's terms.
+        discretisation_error: The least that they allow, of which the linear solver may leave a
+            fraction. It is an `energy` if η has those units, and otherwise the `share` 1.
         is_round_off: Whether η is 0 up to round-off, so that refining would gain nothing.
         columns: Further numbers for the level's row in the history.
     """
 
     estimate: Estimate
-    error: Tolerance
+    discretisation_error: Tolerance
     is_round_off: bool
     columns: Mapping[str, float] = field(default_factory=dict)
 

@@ -16,6 +16,10 @@ from dolfinx_fvm._post.solution import Solution
 #: Sees each level before it is yielded, on all ranks, and changes nothing in the run.
 Observer = Callable[[Level], None]
 
+# A tolerance in energy comes from the last level's η, and is too loose if η falls by this factor.
+# One that is a share of the first guess's error needs no such check.
+_STEEP_FALL = 4
+
 
 class Stored(NamedTuple):
     """A level from a checkpoint."""
@@ -59,7 +63,7 @@ def cycle(
         # Estimate. If this η ends the run or has fallen far, the solve has to go further.
         assessment = stages.estimate(solution)
         is_last = stop(number, mesh, assessment) is not None
-        was_too_loose = tolerance.energy > 4 * stages.tolerance(assessment).energy
+        was_too_loose = tolerance.energy > _STEEP_FALL * stages.tolerance(assessment).energy
         if (is_last or was_too_loose) and not stages.is_solved_in_full(solution):
             stored = None
             solution = stages.finish(solution)

@@ -11,6 +11,7 @@ from dolfinx_fvm._backend.checks import check_choice, check_number
 from dolfinx_fvm._backend.files import PathLike
 from dolfinx_fvm._discrete.methods import METHODS
 from dolfinx_fvm._estimate.estimator import UserEstimator
+from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._estimate.residual_forms import MESH_SIZES
 from dolfinx_fvm._loop.marking import check_theta
 from dolfinx_fvm._mesh.request import check_bisections
@@ -112,11 +113,11 @@ class Settings:
         check_number("algebraic_fraction", self.algebraic_fraction, zero=True)
         check_choice("method", self.method, METHODS)
         check_choice("mesh_size", self.mesh_size, MESH_SIZES)
-        is_named = isinstance(self.estimator, str) and self.estimator == "residual"
+        is_named = isinstance(self.estimator, str) and self.estimator in ESTIMATORS
         if not is_named and not callable(self.estimator):
             raise ValueError(
-                "estimator must be 'residual', or a function from a Solution to the squared "
-                f"indicators of its owned cells, not {self.estimator!r}."
+                f"estimator must be {', '.join(map(repr, ESTIMATORS))}, or a function from a "
+                f"Solution to the squared indicators of its owned cells, not {self.estimator!r}."
             )
         for name in ("uniform", "dirichlet_oscillation", "verbose", "overwrite"):
             flag = getattr(self, name)

@@ -12,7 +12,7 @@ from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.solver import Solver
 from dolfinx_fvm._discrete.system import system_on
 from dolfinx_fvm._estimate.estimator import Assessment, Estimate, Estimator, from_function
-from dolfinx_fvm._estimate.residual import ResidualEstimator
+from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._loop.history import Row, with_columns
 from dolfinx_fvm._loop.level import Level
 from dolfinx_fvm._loop.marking import Marking, mark, urgency
@@ -57,7 +57,8 @@ class Stages:
         approximation = self._solver.solve(system, IN_FULL if is_last else tolerance)
         if is_last:
             self.free()
-        with self.watch("refine"):  # This makes the DOLFINx mesh.
+        # The DOLFINx mesh is made only now, past the peak of memory. That is part of refining.
+        with self.watch("refine"):
             return solution_of(approximation)
 
     def is_solved_in_full(self, solution: Solution) -> bool:
@@ -75,7 +76,7 @@ class Stages:
 
     def tolerance(self, assessment: Assessment) -> Tolerance:
         """Return the algebraic error that is small against the discretisation's."""
-        return assessment.error.times(self.settings.algebraic_fraction)
+        return assessment.discretisation_error.times(self.settings.algebraic_fraction)
 
     def mark(self, mesh: AdaptiveMesh, estimate: Estimate) -> Marking:
         """Find the Dörfler sets of η and of osc."""
@@ -135,4 +136,5 @@ class Stages:
         settings = self.settings
         if callable(settings.estimator):
             return from_function(settings.estimator)
-        return ResidualEstimator(self.method, settings.mesh_size, settings.dirichlet_oscillation)
+        make = ESTIMATORS[settings.estimator]
+        return make(self.method, settings.mesh_size, settings.dirichlet_oscillation)

@@ -106,10 +106,18 @@ def imbalance(system: System, u: Parts) -> float:
     # Where u is constant, the fluxes are round-off themselves, and nothing is out of balance.
     least, greatest = extremes(space.comm, u[0])
     is_constant = greatest - least <= 100 * np.finfo(float).eps * abs(greatest)
-    has_source = any_rank(space.comm, found.source.any())
-    if throughput == 0 or (is_constant and not has_source):
+    if throughput == 0 or (is_constant and not _has_net_source(system, found)):
         return 0.0
     return float(defect / throughput)
+
+
+def _has_net_source(system: System, found: Boxes) -> bool:
+    """Tell whether more than round-off is left of f - cu in some box. Collective."""
+    space = system.space
+    with together(space.comm):
+        supply = balances.supply(system, space.owned_cells)
+    supply = space.halo.combine(supply)
+    return any_rank(space.comm, (abs(found.source) > 1e-12 * abs(supply)).any())
 
 
 def _with_plain_flux(method: Method) -> FiniteVolumes:

@@ -72,8 +72,9 @@ class Fluxes:
                 else:
                     prescribed += Pieces(facets, balances.outflow(system, u, condition))
         self._prescribed = prescribed
+        self._dirichlet = np.vstack(dirichlet)
         cells = system.space.owned_cells
-        self.boundary = prescribed + self._share(np.vstack(dirichlet), cells, prescribed)
+        self.boundary = prescribed + self._share(self._dirichlet, cells, prescribed)
 
     def through_boundary(self, tag: Tag | None) -> float:
         """Return the outward flux through the facets with a tag, or through all."""
@@ -146,12 +147,9 @@ class Fluxes:
         flux_kernel = system.method.cached(_gradient_flux)
         area_kernel = system.method.cached(_area)
         with together(self._comm):
-            by_part = [system.evaluate(flux_kernel, facets, [part]) for part in self._u]
-            areas = system.evaluate(area_kernel, facets)
+            by_part = [system.on_pieces(flux_kernel, facets, [part]) for part in self._u]
+            areas = system.on_pieces(area_kernel, facets)
         gradient_fluxes = np.sum(by_part, axis=0)
-        opposite_vertices = (np.arange(len(facets)), facets[:, 1])
-        gradient_fluxes[opposite_vertices] = 0
-        areas[opposite_vertices] = 0
         box_areas = space.halo.combine(space.sum_by_unknown(facets[:, 0], areas))
 
         lack = -space.sum_by_unknown(known.facets[:, 0], known.fluxes)
@@ -168,15 +166,22 @@ class Fluxes:
     def _total(self, pieces: Pieces) -> float:
         """Add up the pieces of all ranks, with a warning if u has too few digits for them."""
         cells = pieces.facets[self._prescribed.find(pieces.facets) < 0, 0]
+        is_fixed = np.zeros(self._system.space.halo.size, bool)
+        is_fixed[facet_vertices(self._layout.cells, self._dirichlet)] = True
+        is_fixed = self._system.space.halo.combine(is_fixed, np.logical_or)
+        is_given = not any_rank(self._comm, cells.size)
         with together(self._comm):
             blur = balances.round_off(self._system, self._u, cells)
+            if not is_given:
+                blur += balances.round_off_of_level(self._system, self._u, is_fixed)
         sums = [pieces.fluxes.sum(), np.abs(pieces.fluxes).sum(), blur]
         flux, flow, blur = reduce(self._comm, sums).tolist()
         # Where the flow is nearly 0 by nature, its digits are of no interest.
         if blur > 1e-4 * flow and blur > 1e-9 * self._weakest_flow() > 0:
             warn(
-                f"The flux {flux:.3g} may be off by {blur:.1e}, as u changes there only in its "
-                "last digits. Take it from solve, or from the last level of a run.",
+                f"The flux {flux:.3g} may be off by {blur:.1e}, as u changes only in its last "
+                "digits. Subtract any large offset from the data, and take the flux from solve or "
+                "from the last level of a run.",
                 RuntimeWarning,
             )
         return float(flux)

@@ -62,7 +62,12 @@ def _inlet(system: System, facets: Array) -> str | None:
     fastest = reduce(space.comm, speeds.max(initial=0), MPI.MAX)
 
     if law.symbols.functions and ufl.algorithms.extract_coefficients(law.b):
-        counts = inflow > _SHARE_OF_COMPUTED_FLOW * flow
+        # In a long channel `flow` is far too large. There an inlet brings most of what enters.
+        fast_inflow = reduce(space.comm, inflows[speeds > _SHARE_OF_SPEED * mean_speed].sum())
+        with together(space.comm):
+            everywhere, _ = system.evaluate(kernel, space.layout.boundary_facets).T
+        is_main_inlet = fast_inflow > reduce(space.comm, everywhere.clip(min=0).sum()) / 2
+        counts = is_main_inlet or inflow > _SHARE_OF_COMPUTED_FLOW * flow
     else:
         counts = inflow > _SHARE_OF_FLOW * flow or fastest > _SHARE_OF_SPEED * mean_speed
     return _lowest_place(space.layout, facets[speeds > 0.9 * fastest]) if counts else None

@@ -26,14 +26,13 @@ from dolfinx_fvm._mesh.topology import facet_corners, facet_vertices
 from dolfinx_fvm._review import intervals
 from dolfinx_fvm._review.intervals import Interval
 
-# Without these, a density has no peak so narrow that its flanks cannot be seen.
 _SHARP = (
     *(classes.Conditional, classes.MaxValue, classes.MinValue, classes.Abs),
     *(classes.Exp, classes.Tanh, classes.Cosh, classes.Erf),
 )
 _EXCESS = 10  # A value is unseen if it is this many times the largest that is seen nearby.
 _SHARE = 0.01  # What is unseen matters if it is this share of what is seen.
-_HALVINGS = 27  # In each direction: the search ends at 1e-8 of a cell's size.
+_HALVINGS = 40  # In each direction: the search ends at 1e-12 of a cell's size.
 _MOST_PIECES = 2048  # The search follows the pieces that could hide the most.
 _CHUNK = 2**15
 
@@ -113,9 +112,17 @@ def _densities(system: System) -> Iterator[tuple[str, Expr, Array]]:
     for name, density, entities in densities:
         if density is None:
             continue
-        is_sharp = _holds(density, _SHARP) and _holds(density, ufl.SpatialCoordinate)
-        if is_sharp and not _holds(density, ufl.FacetNormal):
+        can_hide = _is_sharp(density) and _holds(density, ufl.SpatialCoordinate)
+        if can_hide and not _holds(density, ufl.FacetNormal):
             yield name, density, entities
+
+
+def _is_sharp(density: Expr) -> bool:
+    """Tell whether a density can have a peak so narrow that its flanks are not seen."""
+    powers = ufl.algorithms.analysis.extract_type(density, classes.Power)
+    exponents = [power.ufl_operands[1] for power in powers]
+    is_mild = all(isinstance(n, classes.RealValue) and abs(float(n)) <= 4 for n in exponents)
+    return _holds(density, _SHARP) or not is_mild
 
 
 def _holds(expression: Expr, kinds: type | tuple[type, ...]) -> bool:
