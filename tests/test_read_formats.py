@@ -200,6 +200,37 @@ def test_abaqus_that_would_give_another_mesh(comm, shared_dir, rest, cause):
     refused(comm, write_abaqus(comm, shared_dir, rest), cause)
 
 
+def test_an_abaqus_assembly_has_its_own_names_and_numbers(comm, shared_dir):
+    assembly = (
+        "*Assembly, name=A\n*Instance, name=P-1, part=P\n*End Instance\n"
+        "*Node\n1, 9., 9., 9.\n*Element, type=MASS, elset=weight\n1, 1\n"
+        "*Elset, elset=Wood,\n instance=P-1\n11,\n*Elset, elset=both\nP-1.wood, P-1.12\n"
+        "*End Assembly\n"
+    )
+    found = named_sizes(read(comm, write_abaqus(comm, shared_dir, assembly)))
+    assert found == {"P-1.Wood": 1, "Wood": 0.5, "both": 1.5, "steel bar": 2, "all": 3, "floor": 3}
+
+
+def test_abaqus_elements_have_the_nodes_of_their_type(comm, shared_dir):
+    text = (
+        "*NODE\n1\n2, 1.D0\n3, , 1.\n4, .5\n*ELEMENT, TYPE=CAX3, ELSET=body\n1, 1, 2,\n3\n"
+        "*ELEMENT, TYPE=SAX2, ELSET=skin\n2, 1, 4, 2\n"
+    )
+    path = write_text(comm, shared_dir / "a.inp", text)
+    assert named_sizes(read(comm, path)) == {"body": 0.5, "skin": 1}
+    short_lines = b"2, 1, 2\n3, 2, 3\n4, 3, 1\n5, 1, 4\n"
+    refused(comm, edit(comm, path, swap(b"2, 1, 4, 2\n", short_lines)), "have 3 nodes")
+
+
+@pytest.mark.parametrize(
+    "card", ["CTRAX6,1,5,1,2,3,4,5,6", "CTRIAX6,1,5,1,4,2,5,3,6", "CTRIA6,1,5,1,2,3,,5"]
+)
+def test_nastran_corners_of_curved_triangles(comm, shared_dir, card):
+    x = [(0, 0), (1, 0), (0, 1), (0.5, 0), (0.5, 0.5), (0, 0.5)]
+    path = write_text(comm, shared_dir / "a.bdf", f"{lines(x, 'GRID,{i},,{}', ',')}{card}\nENDDATA")
+    assert sizes(read(comm, path, "straightened"), 2) == {5: 0.5}
+
+
 @DIMENSIONS
 @pytest.mark.parametrize("fields", [0, 1, 2], ids=["free", "small", "large"])
 def test_nastran_from_gmsh(comm, shared_dir, d, fields):
@@ -324,6 +355,14 @@ def test_dolfin_xml(comm, shared_dir, d):
     assert sizes(mesh, d) == {3: 0.5, 4: 0.5}
     check_side(mesh, 5, 1)
     refused(comm, edit(comm, path, swap(b'vertex index="1"', b'vertex index="0"')), "damaged")
+
+
+def test_dolfin_xml_leaves_the_markers_of_another_mesh(comm, shared_dir):
+    x, cells = box(2)
+    for name, tag in [("a.xml", 3), ("a_fine.xml", 4)]:
+        data = {"region": [np.full(2, tag)]}
+        write_cells(comm, shared_dir / name, x[:, :2], {"triangle": cells}, cell_data=data)
+    assert sizes(read(comm, shared_dir / "a.xml"), 2) == {3: 1}
 
 
 def rewrite_with_vtk(comm, path, change):

@@ -1,48 +1,54 @@
 """Abaqus input files, whose element sets are the groups.
 
-meshio gets one list of nodes, the elements, and then each set spelled out. Given the file itself,
-it would stop a list at a comment, keep the last list of nodes only, and mix up the sets.
+meshio would stop a list at a comment, keep the last list of nodes only, and mix up the sets.
 """
 
 import re
-import urllib.parse
 from pathlib import Path
 from typing import NamedTuple
 
-from dolfinx_fvm._io.read import library, text
-from dolfinx_fvm._io.read.contents import Contents
-from dolfinx_fvm._io.read.errors import UnsupportedError, check_claim, damaged, parsing
+import numpy as np
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._io.read import records, text
+from dolfinx_fvm._io.read.contents import Block, Contents
+from dolfinx_fvm._io.read.errors import USE_SIMPLICES, UnsupportedError, check_claim, damaged
 
 _COMMENT = re.compile(rb"(?m)^[ \t]*\*\*.*\n?")
 _INCLUDE = re.compile(rb'(?im)^\*INCLUDE\s*,\s*INPUT\s*=\s*"?([^"\n]*?)"?[ \t]*$')
-_CARD = re.compile(r"(?m)^[ \t]*\*(.*)")
-_WORD = re.compile(r'"[^"]*"|[^,\s]+')
-_DEEPEST_INCLUDE = 8
+_BREAK_IN_OPTIONS = re.compile(rb",[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=)")
+_CARD = re.compile(rb"(?m)^[ \t]*\*(.*)")
+_WORD = re.compile(rb'"[^"]*"|[^,\s]+')
+_EMPTY_FIELD = re.compile(rb",[ \t]*(?=,)")
 _PLANE = r"(?:D?C(?:PS|PE|PEG|AX|GAX|2D)|AC2D|ACAX|D?S|STRI|M3D|R3D|SFM3D)"
 _SOLID = r"(?:[DAQ]?C3D)"
-#: For the families of element types, one that meshio knows and its number of nodes.
+#: The kind and the number of nodes of each family of element types.
 _TYPES = {
-    r"(?:T[23]D|DC1D|R2D|D?SAX)2|B[23][13]|D?SAX1": ("T3D2", 2),
-    r"(?:T[23]D|DC1D)3|B[23]2": ("T3D3", 3),
-    _PLANE + "3": ("CPS3", 3),
-    _PLANE + "65?": ("CPE6", 6),
-    _PLANE + "4": ("CPS4", 4),
-    _PLANE + "8": ("S8R", 8),
-    _SOLID + "4": ("C3D4", 4),
-    _SOLID + "10": ("C3D10", 10),
-    _SOLID + "6": ("C3D6", 6),
-    _SOLID + "8": ("C3D8", 8),
-    _SOLID + "20": ("C3D20", 20),
+    r"MASS|ROTARYI|HEATCAP": ("vertex", 1),
+    r"(?:T[23]D|DC1D|R2D)2|B[23][13]|D?SAX1": ("line", 2),
+    r"(?:T[23]D|DC1D)3|B[23]2|D?SAX2": ("line", 3),
+    _PLANE + "3": ("triangle", 3),
+    _PLANE + "65?": ("triangle", 6),
+    _PLANE + "4": ("quad", 4),
+    _PLANE + "8": ("quad", 8),
+    _SOLID + "4": ("tetra", 4),
+    _SOLID + "10": ("tetra", 10),
+    _SOLID + "6": ("wedge", 6),
+    _SOLID + "8": ("hexahedron", 8),
+    _SOLID + "20": ("hexahedron", 20),
 }
 #: Keywords that make or move nodes and elements.
-_GENERATORS = ("SYSTEM", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+_GENERATORS = ("SYSTEM", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "INSTANCE")
 _FLATTEN = "Write it from Abaqus/CAE without parts and assemblies, with nodes and elements listed."
 
 
 class _Card(NamedTuple):
+    """A keyword with its lines. An assembly has numbers and names apart from those of its part."""
+
     keyword: str
     options: dict[str, str]
-    data: str
+    data: bytes
+    is_of_assembly: bool
 
 
 def read(path: Path) -> Contents:
@@ -50,16 +56,22 @@ def read(path: Path) -> Contents:
     data = _with_includes(path)
     cards = _cards(data)
     _check_flat(cards)
-    lines = ["*NODE", *_node_lines(cards)]
-    for card in cards:
+    # The nodes and elements of an assembly are reference points, connectors and the like.
+    part = [card for card in cards if not card.is_of_assembly]
+    numbering, x = _nodes(b"\n".join(card.data for card in part if card.keyword == "NODE"))
+    contents = Contents(path, x)
+    numbers = []
+    for card in part:
         if card.keyword == "ELEMENT" and card.data.strip():
-            lines += _element_lines(card)
-    with parsing("Abaqus"):
-        sets = _element_sets(cards, len(data))
-    for name, members in sets.items():
-        if members:
-            lines += [f"*ELSET, ELSET={urllib.parse.quote(name)}", ",".join(members)]
-    contents = library.read(path, "abaqus", "\n".join([*lines, ""]).encode())
+            kind, rows = _elements(card)
+            numbers.append(rows[:, 0])
+            contents.blocks.append(Block.of(kind, numbering.rows(rows[:, 1:])))
+    for tag, (name, members) in enumerate(_element_sets(cards, len(data)).items(), 1):
+        parts = [b.part(np.isin(n, members)) for b, n in zip(contents.blocks, numbers, strict=True)]
+        for block in parts:
+            if len(block.nodes):
+                contents.tag("cell_sets", block, tag)
+                contents.name(block.dim, tag, name)
     contents.leave_out("node sets", _names(cards, "NSET", "NSET"))
     if surfaces := ", ".join(map(repr, sorted(_names(cards, "SURFACE", "NAME")))):
         contents.notes.append(f"Its surfaces {surfaces} are left out: only element sets are read.")
@@ -69,24 +81,29 @@ def read(path: Path) -> Contents:
 
 
 def _with_includes(path: Path, parents: tuple[Path, ...] = ()) -> bytes:
-    if path in parents or len(parents) > _DEEPEST_INCLUDE:
+    if path.resolve() in parents:
         raise damaged(f"{path.name} includes itself")
 
     def included(found: re.Match[bytes]) -> bytes:
-        return _with_includes(path.parent / text.decode(found[1]), (*parents, path)) + b"\n"
+        file = path.parent / text.decode(found[1])
+        return _with_includes(file, (*parents, path.resolve())) + b"\n"
 
     return _INCLUDE.sub(included, _COMMENT.sub(b"", text.load(path)))
 
 
 def _cards(data: bytes) -> list[_Card]:
-    # A title may be in any code page; the names of sets are checked where they are used.
-    parts = _CARD.split(data.decode(errors="surrogateescape"))
+    parts = _CARD.split(_BREAK_IN_OPTIONS.sub(b",", data))
     cards = []
+    is_of_assembly = False
     for line, body in zip(parts[1::2], parts[2::2], strict=True):
-        keyword, *words = line.split(",")
+        # An option may be in any code page; the names of sets are checked where they are used.
+        keyword, *words = line.decode(errors="surrogateescape").split(",")
+        keyword = keyword.strip().upper()
         pairs = (word.partition("=") for word in words)
         options = {key.strip().upper(): value.strip(' \t"') for key, _, value in pairs}
-        cards.append(_Card(keyword.strip().upper(), options, body))
+        if keyword in ("ASSEMBLY", "INSTANCE", "END INSTANCE"):
+            is_of_assembly = keyword != "INSTANCE"
+        cards.append(_Card(keyword, options, body, is_of_assembly))
     return cards
 
 
@@ -98,64 +115,87 @@ def _check_flat(cards: list[_Card]) -> None:
     if keywords.count("PART") > 1 or keywords.count("INSTANCE") > 1:
         raise UnsupportedError("An assembly of several parts", _FLATTEN)
     for card in cards:
-        if card.keyword in (*_GENERATORS, "INSTANCE") and card.data.strip():
+        if card.keyword in _GENERATORS and card.data.strip():
             raise UnsupportedError(f"Placing nodes or elements by *{card.keyword}", _FLATTEN)
         is_elsewhere = "INPUT" in card.options or card.options.get("SYSTEM", "R").upper() != "R"
         if card.keyword in ("NODE", "ELEMENT") and is_elsewhere:
             raise UnsupportedError(f"*{card.keyword} with INPUT or SYSTEM", _FLATTEN)
 
 
-def _node_lines(cards: list[_Card]) -> list[str]:
-    """List all nodes with three coordinates. Abaqus takes missing ones for 0."""
-    data = "\n".join(card.data for card in cards if card.keyword == "NODE")
-    rows = [f"{line},,,".split(",")[:4] for line in data.split("\n") if line.strip()]
-    if len({row[0].strip() for row in rows}) < len(rows):
-        raise damaged("two of its nodes have the same number")
-    return [",".join(word.strip() or "0" for word in row) for row in rows]
+def _nodes(data: bytes) -> tuple[records.Numbering, Array]:
+    """Return the numbers and the coordinates (n, 3). Abaqus takes missing ones for 0."""
+    spaced = _EMPTY_FIELD.sub(b",0", data).upper().replace(b"D", b"E").replace(b",", b" ")
+    rows = records.Lines("*NODE", spaced).columns(0, 4, missing=0)
+    return records.Numbering(records.integers("*NODE", rows[:, 0])), rows[:, 1:]
 
 
-def _element_lines(card: _Card) -> list[str]:
-    name, _ = _element_type(card)
-    words = _WORD.findall(card.data)
-    if name == "T3D3" and len(words) % 4 == 0:
-        # A curved line lists its middle node before its end.
-        words[2::4], words[3::4] = words[3::4], words[2::4]
-    return [f"*ELEMENT, TYPE={name}", ",".join(words)]
-
-
-def _element_type(card: _Card) -> tuple[str, int]:
+def _elements(card: _Card) -> tuple[str, Array]:
+    """Return the kind of a card's elements, and for each a row of its number and its nodes."""
     name = card.options.get("TYPE", "").upper()
-    for pattern, known in _TYPES.items():
-        if re.fullmatch(f"(?:{pattern})(?:[A-Z]+5?)?", name):
-            return known
-    raise UnsupportedError(f"The element type {name!r}", "Mesh it with simplices only.")
+    families = [key for key in _TYPES if re.fullmatch(f"(?:{key})(?:[A-Z]+5?)?", name)]
+    if not families:
+        raise UnsupportedError(f"The element type {name!r}", USE_SIMPLICES)
+    kind, width = _TYPES[families[0]]
+    lines = records.Lines("*ELEMENT", card.data.replace(b",", b" "))
+    words = records.integers("*ELEMENT", lines.words)
+    # An element may take several lines, but starts a new one.
+    starts = np.arange(0, words.size, 1 + width)
+    if words.size % (1 + width) or not np.isin(starts, lines.starts).all():
+        raise damaged(f"an element of the type {name} does not have {width} nodes")
+    rows = words.reshape(-1, 1 + width)
+    # A curved line lists its middle node before its end.
+    return kind, rows[:, [0, 1, 3, 2]] if (kind, width) == ("line", 3) else rows
 
 
-def _element_sets(cards: list[_Card], size: int) -> dict[str, list[str]]:
+def _element_sets(cards: list[_Card], size: int) -> dict[str, Array]:
     """Return the numbers of the elements of each set. Abaqus ignores the case of names."""
+    own_names = {c.options.get("ELSET", "").upper() for c in cards if c.is_of_assembly}
+    instance = "".join(_names(cards, "INSTANCE", "NAME"))
     titles: dict[str, str] = {}
-    sets: dict[str, list[str]] = {}
+    sets: dict[str, Array] = {}
     for card in cards:
         if card.keyword not in ("ELEMENT", "ELSET") or "ELSET" not in card.options:
             continue
-        words = [word.strip('"') for word in _WORD.findall(card.data)]
-        members: list[str] = []
-        if card.keyword == "ELEMENT":
-            members = words[:: 1 + _element_type(card)[1]]
-        elif "GENERATE" in card.options:
-            for line in filter(str.strip, card.data.split("\n")):
-                first, last, step = [*map(int, _WORD.findall(line)), 1][:3]
-                numbers = range(first, last + 1, step)
-                check_claim("A generated set", len(members) + len(numbers), 10 * size)
-                members += map(str, numbers)
-        else:
-            for word in words:
-                name = word.upper() if word.upper() in sets else word.upper().rpartition(".")[2]
-                members += [name] if name.isdecimal() else sets[name]
         title = text.decode(card.options["ELSET"].encode(errors="surrogateescape"))
-        titles.setdefault(title.upper(), title)
-        sets[title.upper()] = list(dict.fromkeys(sets.get(title.upper(), []) + members))
-    return {titles[name]: members for name, members in sets.items()}
+        prefix = "" if card.is_of_assembly else f"{instance}."
+        if title.upper() in own_names:
+            title = prefix + title
+        key = title.upper()
+        titles.setdefault(key, title)
+        parts = [sets.get(key, np.empty(0, np.int64))]
+        sets[key] = np.unique(np.concatenate(parts + _members(card, sets, prefix.upper(), size)))
+    return {titles[key]: members for key, members in sets.items()}
+
+
+def _members(card: _Card, sets: dict[str, Array], prefix: str, size: int) -> list[Array]:
+    """Return the part's elements that a card adds to its set, given the earlier sets."""
+    counts_in_part = not card.is_of_assembly or "INSTANCE" in card.options
+    if card.keyword == "ELEMENT":
+        return [_elements(card)[1][:, 0]] if counts_in_part else []
+    if "GENERATE" in card.options:
+        return _generated(card.data, size) if counts_in_part else []
+    numbers = []
+    members = []
+    for word in _WORD.findall(card.data):
+        name = word.decode(errors="surrogateescape").strip('"').upper()
+        short = name.rpartition(".")[2]
+        known = [key for key in (prefix + name, name, short) if key in sets]
+        if known and not name.isdecimal():
+            members.append(sets[known[0]])
+        elif not short.isdecimal():
+            raise damaged(f"its set {card.options['ELSET']!r} has the unknown member {name!r}")
+        elif counts_in_part or short != name:
+            numbers.append(float(short))
+    return [*members, records.integers("*ELSET", np.array(numbers))]
+
+
+def _generated(data: bytes, size: int) -> list[Array]:
+    """Spell out lines of "first, last, step" in a file of `size` bytes."""
+    rows = records.Lines("*ELSET", data.replace(b",", b" ")).columns(0, 3, missing=1)
+    rows = records.integers("*ELSET", rows).tolist()
+    ranges = [range(first, last + 1, step or 1) for first, last, step in rows]
+    check_claim("A generated set", sum(map(len, ranges)), 10 * size)
+    return [np.arange(numbers.start, numbers.stop, numbers.step) for numbers in ranges]
 
 
 def _names(cards: list[_Card], keyword: str, option: str) -> set[str]:

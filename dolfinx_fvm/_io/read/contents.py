@@ -23,6 +23,7 @@ TAG_ARRAYS = (
     "CellEntityIds",
     "tetgen:ref",
 )
+PERIODIC_NOTE = "Its periodic links are ignored: those sides are plain boundaries."
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Contents:
 
     def name(self, dim: int, tag: int, name: str) -> None:
         """Give a group a name, unless that is empty."""
-        if name:
+        if name and name not in self.names.get((dim, tag), []):
             self.names.setdefault((dim, tag), []).append(name)
 
     def leave_out(self, what: str, names: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""The XML meshes of the old DOLFIN, with their markers, of which meshio reads only some."""
+"""The XML meshes of the old DOLFIN, with their markers, of which meshio would read only some."""
 
 import glob
 from pathlib import Path
@@ -7,9 +7,16 @@ from xml.etree import ElementTree as ET
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._io.read import library, text
+from dolfinx_fvm._io.read import text
 from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents
-from dolfinx_fvm._io.read.errors import UnsupportedError, damaged, parsing, reading
+from dolfinx_fvm._io.read.errors import (
+    USE_SIMPLICES,
+    UnsupportedError,
+    check_count,
+    damaged,
+    parsing,
+    reading,
+)
 
 _INTEGERS = ("uint", "int", "size_t")
 
@@ -20,31 +27,41 @@ def read(path: Path) -> Contents:
     if (mesh := next(root.iter("mesh"), None)) is None:
         raise ValueError("It has no <mesh>, so it is no DOLFIN XML mesh.")
     if (shape := mesh.get("celltype")) not in ("triangle", "tetrahedron"):
-        raise UnsupportedError(f"The cell type {shape!r}", "Mesh it with simplices only.")
-    lists = [*mesh.findall("vertices"), *mesh.findall("cells")]
-    for entries in lists:
-        _check_indices(entries)
-    bare = ET.Element("mesh", mesh.attrib)
-    bare.extend(lists)
-    contents = library.read(path, "dolfin", ET.tostring(bare))
+        raise UnsupportedError(f"The cell type {shape!r}", USE_SIMPLICES)
+    corners = ["v0", "v1", "v2"] if shape == "triangle" else ["v0", "v1", "v2", "v3"]
+    axes = ["x", "y"] if mesh.get("dim") == "2" else ["x", "y", "z"]
+    cells = Block.of(SIMPLICES[len(corners) - 1], _table(mesh, "cells", corners, np.int64))
+    contents = Contents(path, _table(mesh, "vertices", axes, np.float64), [cells])
     if mesh.findall("data/*"):
         contents.notes.append("The arrays in its <data> are left out.")
     _add_markers(contents, "domains", mesh.findall("domains"))
-    for file in sorted(path.parent.glob(f"{glob.escape(path.stem)}_*.xml")):
+    for file in _marker_files(path):
         with reading(file):
-            # Further meshes may have such names too.
-            if b"<vertices" not in (data := file.read_bytes()):
-                name = file.stem.removeprefix(f"{path.stem}_")
-                _add_markers(contents, name, [text.parse_xml(data)])
+            name = file.stem.removeprefix(f"{path.stem}_")
+            _add_markers(contents, name, [text.parse_xml(file.read_bytes())])
     return contents
 
 
-def _check_indices(entries: ET.Element) -> None:
-    """Refuse a list in which meshio would leave entries to chance."""
-    indices = {entry.get("index") for entry in entries}
-    is_complete = indices == set(map(str, range(len(entries))))
-    if not is_complete or entries.get("size") != str(len(entries)):
-        raise damaged(f"its <{entries.tag}> claims {entries.get('size')} entries, but has others")
+def _table(mesh: ET.Element, name: str, keys: list[str], dtype: type) -> Array:
+    """Return (n, k) these attributes of the entries of a list, in the order of their indices."""
+    with parsing("DOLFIN XML"):
+        (entries,) = mesh.findall(name)
+        size = int(entries.attrib["size"])
+        indices = np.array([entry.attrib["index"] for entry in entries], np.int64)
+        rows: Array = np.array([[entry.attrib[key] for key in keys] for entry in entries], dtype)
+    check_count(f"<{name}>", size, len(rows))
+    order = np.argsort(indices)
+    if not np.array_equal(indices[order], np.arange(size)):
+        raise damaged(f"the indices of its <{name}> are not those from 0 to {size - 1:,}")
+    return rows[order].reshape(size, len(keys))
+
+
+def _marker_files(path: Path) -> list[Path]:
+    """Return the files `NAME_*.xml`, but for other meshes like `NAME_fine.xml` and their files."""
+    files = sorted(path.parent.glob(f"{glob.escape(path.stem)}_*.xml"))
+    meshes = [file for file in files if b"<vertices" in text.load(file)]
+    foreign = tuple(f"{mesh.stem}_" for mesh in meshes)
+    return [file for file in files if file not in meshes and not file.stem.startswith(foreign)]
 
 
 def _add_markers(contents: Contents, name: str, parents: list[ET.Element]) -> None:

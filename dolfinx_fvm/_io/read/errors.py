@@ -13,6 +13,7 @@ from types import ModuleType
 _BEST_COMPRESSION = 1032
 #: A program for `convert_with`.
 MESHIO = "meshio convert {source} {target}"
+USE_SIMPLICES = "Mesh it with simplices only."
 
 
 class UnreadableFileError(OSError, ValueError):
@@ -86,6 +87,12 @@ def check_claim(what: str, count: int, size: int) -> None:
             f"{what} claims {count:,} entries, more than the file can hold. "
             "It is damaged or cut off."
         )
+
+
+def check_count(what: str, claimed: int, held: int) -> None:
+    """Refuse a part of a file that holds more or fewer entries than it says."""
+    if claimed != held:
+        raise damaged(f"its {what} claims {claimed:,} entries, but holds {held:,}")
 
 
 def check_packed_claim(what: str, shape: Sequence[int], size: int) -> None:

@@ -10,7 +10,13 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import text
 from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents
-from dolfinx_fvm._io.read.errors import UnsupportedError, check_packed_claim, parsing, require
+from dolfinx_fvm._io.read.errors import (
+    USE_SIMPLICES,
+    UnsupportedError,
+    check_packed_claim,
+    parsing,
+    require,
+)
 
 if TYPE_CHECKING:
     import netCDF4
@@ -80,7 +86,7 @@ def _add_blocks(contents: Contents, file: _File) -> None:
     for place in sorted(int(found[1]) for found in matches):
         shape = file.variables[f"connect{place}"].elem_type.upper()
         if shape[:3] not in _KINDS:
-            raise UnsupportedError(f"The element type {shape}", "Mesh it with simplices only.")
+            raise UnsupportedError(f"The element type {shape}", USE_SIMPLICES)
         block = Block.of(_KINDS[shape[:3]], file.values(f"connect{place}") - 1)
         number, name = groups.get(place, (place, ""))
         contents.blocks.append(block)
@@ -99,16 +105,13 @@ def _add_side_sets(contents: Contents, file: _File) -> None:
         sides = file.values(f"side_ss{place}")
         if elements.min() < 1 or elements.max() >= starts[-1] or sides.min() < 1:
             raise ValueError(f"the side set {number} has an element or side that does not exist")
-        dims = set()
         for block, start in zip(contents.blocks, starts, strict=False):
             inside = (start <= elements) & (elements < start + len(block.nodes))
             if block.kind in _SIDES and inside.any():
                 owners = block.part(elements[inside] - start)
                 facets = _facets(owners, sides[inside] - first_sides[block.kind])
                 contents.tag(_ARRAY, facets, number)
-                dims.add(facets.dim)
-        for dim in dims:
-            contents.name(dim, number, name)
+                contents.name(facets.dim, number, name)
 
 
 def _first_edge(file: _File) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import gmsh2, gmsh4, text
-from dolfinx_fvm._io.read.contents import Block, Contents
+from dolfinx_fvm._io.read.contents import PERIODIC_NOTE, Block, Contents
 from dolfinx_fvm._io.read.errors import damaged
 from dolfinx_fvm._io.read.gmsh_sections import split
 from dolfinx_fvm._io.read.records import Numbering
@@ -22,14 +22,12 @@ def read(path: Path) -> Contents:
     """Read format 2.2 or 4.1, as text or binary."""
     sections = split(path)
     numbers, x = (gmsh4 if sections.version == 4 else gmsh2).read_nodes(sections)
-    if numbers.size == 0:
-        raise ValueError("It has no nodes: the model was not meshed.")
+    numbering = Numbering(numbers)
     if numbers.min() < 1:
         raise ValueError(
             f"Its {numbers.size:,} nodes have numbers from {numbers.min():,} to "
             f"{numbers.max():,}. Renumber them from 1."
         )
-    numbering = Numbering(numbers)
     contents = Contents(path, x)
     _add_names(contents, sections.bodies.get("PhysicalNames", b""))
     if sections.version == 4:
@@ -37,7 +35,7 @@ def read(path: Path) -> Contents:
     else:
         _add_elements(contents, numbering, gmsh2.read_elements(sections))
     if "Periodic" in sections.bodies:
-        contents.notes.append("Its periodic links are ignored: those sides are plain boundaries.")
+        contents.notes.append(PERIODIC_NOTE)
     return contents
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array, groups
 from dolfinx_fvm._io.read import records
 from dolfinx_fvm._io.read.contents import Block
-from dolfinx_fvm._io.read.errors import damaged
+from dolfinx_fvm._io.read.errors import check_count, damaged
 from dolfinx_fvm._io.read.gmsh_sections import Sections, element_type
 
 _ELEMENTS = "section $Elements"
@@ -40,8 +40,7 @@ def read_elements(sections: Sections) -> list[tuple[Block, Array]]:
     """Return the elements of each type, with Gmsh's node numbers, and their physical tags."""
     count, rows = _counted(sections, "Elements")
     found = _text_elements(rows) if sections.is_text else _binary_elements(rows)
-    if len(found.types) != count:
-        raise damaged(f"its {_ELEMENTS} claims {count:,} entries, but holds {len(found.types):,}")
+    check_count(_ELEMENTS, count, len(found.types))
     has_tags = found.first_tags < found.first_nodes
     physical = np.where(has_tags, found.words[found.first_tags], 0)
     blocks = []
@@ -68,16 +67,17 @@ def _without_parameters(what: str, rows: bytes, is_text: bool) -> bytes:
 
 def _text_elements(rows: bytes) -> _Elements:
     """Each line is "number type #tags tags nodes"."""
-    words = records.integers(_ELEMENTS, records.parse(_ELEMENTS, rows))
-    bounds = records.line_bounds(rows)
-    starts = bounds[:-1]
-    _, types, tag_counts = records.gather(np.pad(words, (0, 2)), starts, 3).T
+    lines = records.Lines(_ELEMENTS, rows)
+    words = records.integers(_ELEMENTS, lines.words)
+    starts = lines.starts
+    ends = starts + lines.widths
+    types, tag_counts = lines.columns(1, 3, missing=0).astype(np.int64).T
     first_nodes = starts + 3 + tag_counts
-    bad = (tag_counts < 0) | (first_nodes >= bounds[1:])
+    bad = (tag_counts < 0) | (first_nodes >= ends)
     if not bad.any():
-        bad = first_nodes + _widths(types) != bounds[1:]
+        bad = first_nodes + _widths(types) != ends
     if bad.any():
-        line = " ".join(map(str, words[starts[bad][0] : bounds[1:][bad][0]]))
+        line = " ".join(map(str, words[starts[bad][0] : ends[bad][0]]))
         raise damaged(f"the line {line!r} of $Elements does not have its tags and nodes")
     return _Elements(words, types, starts + 3, first_nodes)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read.contents import Block
-from dolfinx_fvm._io.read.errors import damaged
+from dolfinx_fvm._io.read.errors import check_count, damaged
 from dolfinx_fvm._io.read.gmsh_sections import Sections, element_type
 
 #: Some writers fill in the highest node number carelessly, so only a gross excess is damage.
@@ -25,7 +25,7 @@ def read_nodes(sections: Sections) -> tuple[Array, Array]:
         x_parts.append(stream.table(size, ("f8", 3 + parameters))[0][:, :3])
     stream.finish()
     numbers = np.concatenate(number_parts)
-    _check_count("Nodes", count, len(numbers))
+    check_count("section $Nodes", count, len(numbers))
     if (top := numbers.max(initial=0)) > max(highest, _CARELESS):
         raise damaged(f"it has the node {top:,}, but claims that the highest is {highest:,}")
     return numbers, np.concatenate(x_parts)
@@ -45,7 +45,7 @@ def read_elements(sections: Sections) -> list[tuple[Block, list[int]]]:
         if size:
             blocks.append((Block.of(kind, nodes), physical.get((dim, entity), [])))
     stream.finish()
-    _check_count("Elements", count, sum(len(block.nodes) for block, _ in blocks))
+    check_count("section $Elements", count, sum(len(block.nodes) for block, _ in blocks))
     return blocks
 
 
@@ -61,8 +61,3 @@ def _physical_tags(sections: Sections) -> dict[tuple[int, int], list[int]]:
             if dim:
                 stream.take("i4", stream.integer(sections.size_type))  # Its boundary.
     return physical
-
-
-def _check_count(name: str, claimed: int, held: int) -> None:
-    if claimed != held:
-        raise damaged(f"its section ${name} claims {claimed:,} entries, but holds {held:,}")

@@ -8,7 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_fvm._io.read import text
-from dolfinx_fvm._io.read.errors import MESHIO, UnsupportedError, convert_with, damaged
+from dolfinx_fvm._io.read.errors import (
+    MESHIO,
+    USE_SIMPLICES,
+    UnsupportedError,
+    convert_with,
+    damaged,
+)
 from dolfinx_fvm._io.read.records import Stream
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*(?:\n|\Z)", re.MULTILINE)
@@ -67,7 +73,7 @@ class Sections:
 def element_type(number: int) -> tuple[str, int]:
     """Return the kind and the number of nodes of one of Gmsh's element types."""
     if number not in _TYPES:
-        raise UnsupportedError(f"Gmsh's element type {number}", "Mesh it with simplices only.")
+        raise UnsupportedError(f"Gmsh's element type {number}", USE_SIMPLICES)
     return _TYPES[number]
 
 

@@ -1,10 +1,9 @@
-"""The general path: meshio reads a file, and its integer cell data and its sets become tags."""
+"""Have meshio read a file, whose integer cell data become tags."""
 
 import contextlib
 import io
 import sys
 import tempfile
-import urllib.parse
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,7 +26,7 @@ _KINDS = {kind: kind for kind in SIMPLICES} | {
 def read(path: Path, module: str, data: bytes | None = None) -> Contents:
     """Read a file with one of meshio's modules, or read these bytes in its place.
 
-    meshio trusts a file and skips what it does not know, so each format hands it checked `data`.
+    meshio trusts a file and skips what it does not know, so `data` should have been checked.
     """
     # `meshio.read` would end the process on a bad file.
     reader = getattr(require("meshio"), module).read
@@ -68,12 +67,6 @@ def _convert(path: Path, mesh: "meshio.Mesh") -> Contents:
             is_scalar = values.size == len(block.nodes) > 0
             if is_scalar and may_hold_tags(name, values.dtype.kind in "iu"):
                 contents.tag(name, block, values)
-    for tag, (name, members) in enumerate(mesh.cell_sets.items(), 1):
-        parts = [block.part(rows) for block, rows in zip(blocks, members, strict=True) if len(rows)]
-        for part in parts:
-            contents.tag("cell_sets", part, tag)
-        for dim in {part.dim for part in parts}:
-            contents.name(dim, tag, urllib.parse.unquote(name))
     if "bulk_node_ids" in mesh.point_data:
         contents.bulk_nodes = mesh.point_data["bulk_node_ids"].ravel().astype(np.int64)
     return contents

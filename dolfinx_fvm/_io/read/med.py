@@ -12,7 +12,13 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import text
 from dolfinx_fvm._io.read.contents import DIMENSIONS, Block, Contents
-from dolfinx_fvm._io.read.errors import UnsupportedError, check_packed_claim, parsing, require
+from dolfinx_fvm._io.read.errors import (
+    USE_SIMPLICES,
+    UnsupportedError,
+    check_packed_claim,
+    parsing,
+    require,
+)
 
 if TYPE_CHECKING:
     import h5py
@@ -46,7 +52,7 @@ def read(path: Path) -> Contents:
         numbers = []
         for shape, elements in mesh["MAI"].items():
             if shape not in _KINDS or "NOD" not in elements:
-                raise UnsupportedError(f"MED's element {shape}", "Mesh it with simplices only.")
+                raise UnsupportedError(f"MED's element {shape}", USE_SIMPLICES)
             nodes = _table(elements["NOD"]) - 1
             contents.blocks.append(Block.of(_KINDS[shape], nodes))
             # The family 0, which means no group, may be omitted.

@@ -1,20 +1,31 @@
 """Nastran bulk data, whose property numbers are the tags.
 
-meshio gets the nodes and elements in free fields. Given the file itself, it would need BEGIN BULK,
-skip elements in large fields, and take an angle or an offset for a node.
+meshio would need BEGIN BULK, skip elements in large fields, and take an angle for a node.
 """
 
 import re
 from pathlib import Path
 
-from dolfinx_fvm._io.read import library, text
-from dolfinx_fvm._io.read.contents import Contents
+import numpy as np
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._io.read import records, text
+from dolfinx_fvm._io.read.contents import Block, Contents
 from dolfinx_fvm._io.read.errors import UnsupportedError, damaged
 
-#: The most nodes of each element.
-_WIDTHS = {"CBAR": 2, "CBEAM": 2, "CROD": 2, "CTRIA3": 3, "CTRIAR": 3, "CTRIA6": 6, "CTRIAX6": 6}
-_WIDTHS |= {"CTRAX6": 6, "CTETRA": 10, "CQUAD4": 4, "CQUADR": 4, "CSHEAR": 4, "CQUAD8": 8}
-_WIDTHS |= {"CPYRAM": 5, "CPYRA": 5, "CPENTA": 6, "CHEXA": 8}
+#: The kind of each element, its number of corners, and its most nodes.
+_ELEMENTS = {
+    **dict.fromkeys(("CBAR", "CBEAM", "CROD"), ("line", 2, 2)),
+    **dict.fromkeys(("CTRIA3", "CTRIAR", "CTRAX3"), ("triangle", 3, 3)),
+    **dict.fromkeys(("CTRIA6", "CTRIAX6", "CTRAX6"), ("triangle", 3, 6)),
+    **dict.fromkeys(("CQUAD4", "CQUADR", "CSHEAR", "CQUAD8"), ("quad", 4, 4)),
+    **dict.fromkeys(("CPYRAM", "CPYRA"), ("pyramid", 5, 5)),
+    **dict.fromkeys(("CTETRA", "CTETRA_"), ("tetra", 4, 10)),  # meshio writes the second.
+    "CPENTA": ("wedge", 6, 6),
+    "CHEXA": ("hexahedron", 8, 8),
+}
+#: The exponent of 1.5-3 has no letter, and that of 1.5D-3 another.
+_EXPONENT = re.compile(r"(?<=[\d.])(?:D|(?=[+-]))")
 #: Cards without which the mesh would be another.
 _NEEDED = re.compile(r"INCLUDE|GRDSET|=|C(TRI|TRAX|QUAD|TET|PLST|HEX|PENT|PYR)")
 _FLATTEN = "Export it again as one file of GRID, CTRIA3 and CTETRA cards in the basic system."
@@ -27,30 +38,46 @@ def read(path: Path) -> Contents:
     bulk, end, _ = bulk.partition("ENDDATA")
     if not end:
         raise ValueError("It has no ENDDATA: it is cut off, or no whole Nastran file.")
-    cards = _cards(bulk)
-    has_properties = any(card[2] for card in cards if card[0] in _WIDTHS)
-    lines = []
-    numbers = []
-    for name, number, reference, *fields in cards:
-        if name == "GRID":
-            if reference.strip("0"):
-                raise UnsupportedError("A node in a local coordinate system", _FLATTEN)
-            x = [field.replace("D", "E") or "0." for field in [*fields, ""][:3]]
-            lines.append(",".join([name, number, "", *x]))
-            numbers.append(number)
-        elif name in _WIDTHS:
-            reference = reference or ("0" if has_properties else "")
-            lines.append(",".join([name, number, reference, *fields[: _WIDTHS[name]]]))
+    cards: dict[str, list[list[str]]] = {"GRID": []}
+    for name, *fields in _cards(bulk):
+        if name == "GRID" or name in _ELEMENTS:
+            cards.setdefault(name, []).append(fields)
         elif _NEEDED.match(name):
             raise UnsupportedError(f"The card {name}", _FLATTEN)
-    if len(set(numbers)) < len(numbers):
-        raise damaged("two of its nodes have the same number")
-    return library.read(path, "nastran", "\n".join(["BEGIN BULK", *lines, "ENDDATA\n"]).encode())
+
+    # A GRID is "number system x y z", and an element "number property nodes".
+    grids = _table("GRID", cards.pop("GRID"), 5)
+    if grids[:, 1].any():
+        raise UnsupportedError("A node in a local coordinate system", _FLATTEN)
+    numbering = records.Numbering(records.integers("GRID", grids[:, 0]))
+    contents = Contents(path, grids[:, 2:])
+    for name, fields in cards.items():
+        kind, corners, most = _ELEMENTS[name]
+        rows = records.integers(name, _table(name, fields, 2 + most))
+        nodes = rows[:, [2, 4, 6, 3, 5, 7]] if name == "CTRIAX6" else rows[:, 2:]
+        block = Block.of(kind, numbering.rows(nodes[:, :corners]))
+        if nodes[:, corners:].any():
+            # Any node on an edge may be blank. A corner stands in, as cells are straightened.
+            block = Block.of(kind, numbering.rows(np.where(nodes, nodes, nodes[:, :1])))
+        contents.blocks.append(block)
+        contents.tag("nastran:ref", block, rows[:, 1])
+    if not any(tags.values.any() for tags in contents.tags):
+        contents.tags.clear()
+    return contents
+
+
+def _table(name: str, cards: list[list[str]], width: int) -> Array:
+    """Return (n, width) the first fields of cards. A blank field is 0."""
+    fields = [field or "0" for card in cards for field in (card + width * [""])[:width]]
+    words = records.parse(name, _EXPONENT.sub("E", " ".join(fields)).encode())
+    if words.size != len(fields):
+        raise damaged(f"a field of a {name} holds several numbers")
+    return words.reshape(-1, width)
 
 
 def _cards(bulk: str) -> list[list[str]]:
     """Return the name and the fields of each card, with its continuation lines joined."""
-    cards: list[list[str]] = [["", "", ""]]
+    cards: list[list[str]] = [[""]]
     for line in filter(str.strip, bulk.expandtabs(8).split("\n")):
         is_free = "," in line
         name = (line.partition(",")[0] if is_free else line[:8]).strip()

@@ -60,16 +60,47 @@ class Stream:
         return integers(self.what, values)
 
 
+class Lines:
+    """The numbers of a text whose lines may differ in length. Empty lines do not count.
+
+    Attributes:
+        words: All numbers, as floats.
+        starts: (n,) where each line starts among them.
+        widths: (n,) how many each line has.
+    """
+
+    def __init__(self, what: str, data: bytes) -> None:
+        self.words = parse(what, data)
+        characters = np.frombuffer(b" " + data + b"\n", np.uint8)
+        filled = characters > ord(" ")
+        word_starts = np.flatnonzero(filled[1:] > filled[:-1])
+        line_ends = np.flatnonzero(characters[1:] == ord("\n"))
+        widths = np.diff(np.searchsorted(word_starts, line_ends), prepend=0)
+        self.widths = widths[widths > 0]
+        self.starts = np.cumsum(self.widths) - self.widths
+
+    def columns(self, start: int, stop: int, missing: float = np.nan) -> Array:
+        """Return (n, stop - start) these numbers of each line, or `missing` beyond its end."""
+        columns = np.arange(start, stop)
+        values = self.words.take(self.starts[:, None] + columns, mode="clip")
+        return np.where(columns < self.widths[:, None], values, missing)
+
+
 class Numbering:
     """The numbers (n,) that a file gives its nodes. However high, they take no more memory."""
 
     def __init__(self, numbers: Array) -> None:
+        if numbers.size == 0:
+            raise ValueError("It has no nodes: it is cut off, or the model was not meshed.")
         self._order = np.argsort(numbers, kind="stable")
         self._sorted = numbers[self._order]
         steps = np.diff(self._sorted)
         self._has_gaps = bool((steps > 1).any())
         if (steps == 0).any():
-            raise damaged(f"it has two nodes with the number {self._sorted[steps.argmin()]}")
+            raise damaged(
+                f"it has two nodes with the number {self._sorted[steps.argmin()]}, but no two may "
+                "have the same number"
+            )
 
     def rows(self, numbers: Array) -> Array:
         """Return the position of the node that has each of these numbers."""
@@ -102,16 +133,6 @@ def integers(what: str, values: Array) -> Array:
 def is_whole(values: Array) -> Array:
     """Tell which floats stand for an integer."""
     return (values == np.round(values)) & (np.abs(values) <= 2**53)
-
-
-def line_bounds(data: bytes) -> Array:
-    """Return (n + 1,) how many words come before each line that has any, and how many in all."""
-    characters = np.frombuffer(b" " + data + b"\n", np.uint8)
-    filled = characters > ord(" ")
-    words = np.flatnonzero(filled[1:] > filled[:-1])
-    ends = np.flatnonzero(characters[1:] == ord("\n"))
-    bounds = np.append(0, np.searchsorted(words, ends))
-    return bounds[np.diff(bounds, prepend=-1) > 0]
 
 
 def record_starts(what: str, words: Array, key: slice, length: Callable[..., int]) -> Array:

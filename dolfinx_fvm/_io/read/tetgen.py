@@ -10,7 +10,7 @@ from typing import NamedTuple
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import records, text
 from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents
-from dolfinx_fvm._io.read.errors import damaged
+from dolfinx_fvm._io.read.errors import check_count, damaged
 
 _ARRAY = "tetgen:ref"
 
@@ -64,9 +64,9 @@ def _table(path: Path) -> _Table:
     data = text.load(path)
     first, _, rest = re.sub(rb"#.*", b"", data).lstrip().partition(b"\n")
     header = [*records.integers(what, records.parse(what, first)).tolist(), 0, 0]
-    words = records.parse(what, rest)
-    bounds = records.line_bounds(rest)
-    widths = set((bounds[1:] - bounds[:-1]).tolist())
-    if len(bounds) - 1 != header[0] or len(widths) > 1:
-        raise damaged(f"its {what} does not hold the {header[0]:,} equal lines that it claims")
-    return _Table(header, words.reshape(header[0], max(widths, default=0)), text.open_end(rest))
+    lines = records.Lines(what, rest)
+    check_count(what, header[0], len(lines.widths))
+    width = lines.widths.max(initial=0)
+    if (lines.widths != width).any():
+        raise damaged(f"the lines of its {what} differ in length")
+    return _Table(header, lines.words.reshape(header[0], width), text.open_end(rest))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dolfinx_fvm._io.read import library, text
 from dolfinx_fvm._io.read.contents import Contents
-from dolfinx_fvm._io.read.errors import UnsupportedError, check_claim, damaged
+from dolfinx_fvm._io.read.errors import UnsupportedError, check_claim, check_count, damaged
 from dolfinx_fvm._io.read.records import Stream
 from dolfinx_fvm._io.read.vtk_cells import SPLIT, check_types, convert_with_vtk
 
@@ -60,8 +60,7 @@ def read(path: Path) -> Contents:
             what = f"An array of the kind {(found[1] or found[2]).decode()}"
             raise UnsupportedError(what, convert_with_vtk(path)) from error
         raise
-    if (held := sum(len(block.nodes) for block in contents.blocks)) != claimed:
-        raise damaged(f"it claims {claimed:,} cells, but holds {held:,}")
+    check_count("section CELL_TYPES", claimed, sum(len(block.nodes) for block in contents.blocks))
     return contents
 
 
