@@ -70,6 +70,22 @@ def test_medit_without_end_or_with_other_sections(comm, shared_dir, d, rest):
     assert (sizes(mesh, d), sizes(mesh, d - 1)) == ({7: 1}, {12: 1})
 
 
+def test_medit_from_fortran(comm, shared_dir):
+    text = medit(2).replace("1.0", "0.1D+01") + "end\n"
+    assert sizes(read(comm, write_text(comm, shared_dir / "a.mesh", text)), 2) == {7: 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.msh", "3 1 0\n0 0 1\n1 0 1\n0 1 1\n1 2 3 0\n", "FreeFEM's format"),
+        ("a.mesh", "4\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n1\n1 1 2 3 4\n0\n", "neutral format"),
+    ],
+)
+def test_other_formats_with_a_known_extension(comm, shared_dir, name, text, cause):
+    refused(comm, write_text(comm, shared_dir / name, text), f"{cause} is not supported")
+
+
 def test_medit_without_end_may_be_cut_off(comm, shared_dir):
     path = shared_dir / "a.mesh"
     read(comm, write_text(comm, path, medit(2)[:-2]), "may be cut off")
@@ -193,6 +209,7 @@ def test_abaqus_as_people_write_it(comm, shared_dir):
         ("*Instance, name=I, part=P\n1., 0., 0.\n", "INSTANCE is not supported"),
         ("*Part, name=Q\n", "several parts is not supported"),
         ("*Node\n2, 5, 5\n", "damaged.*same number"),
+        ("*Element, type=CPS3\n1, 15, 16, 2\n", "damaged.*elements have the same number"),
         ("*Elset, elset=many, generate\n1, 2000000000\n", "claims"),
     ],
 )
@@ -274,7 +291,7 @@ def test_exodus(comm, shared_dir, d, form):
                 axes = [file.createDimension(f"{name}_{i}", n) for i, n in enumerate(values.shape)]
                 variable = file.createVariable(name, values.dtype, axes)
                 variable[:] = values
-                variable.elem_type = {2: "TRI3", 3: "TETRA4"}[d]
+                variable.elem_type = {2: "BAR2", 3: "TRI3", 4: "TETRA4"}.get(values.shape[-1], "")
 
     path = write(comm, shared_dir / "a.e", save)
     mesh = read(comm, path)
@@ -282,6 +299,12 @@ def test_exodus(comm, shared_dir, d, form):
     assert sizes(mesh, d) == {10: 0.5, 20: 0.5}
     check_side(mesh, 4, 1)
     refused(comm, edit(comm, path, lambda data: data[:-4]), "cut off")
+
+    arrays["connect3"] = np.int32(side(d, 0)[2] + 1)
+    arrays["eb_prop1"] = np.int32([10, 20, 4])
+    mesh = read(comm, write(comm, path, save), "block 4 gets the tag 1")
+    check_side(mesh, 4, 1)
+    check_side(mesh, 1, 0)
 
 
 def check_side(mesh, tag, value):

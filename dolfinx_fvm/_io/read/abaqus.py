@@ -18,7 +18,8 @@ _COMMENT = re.compile(rb"(?m)^[ \t]*\*\*.*\n?")
 _INCLUDE = re.compile(rb'(?im)^\*INCLUDE\s*,\s*INPUT\s*=\s*"?([^"\n]*?)"?[ \t]*$')
 _BREAK_IN_OPTIONS = re.compile(rb",[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=)")
 _CARD = re.compile(rb"(?m)^[ \t]*\*(.*)")
-_WORD = re.compile(rb'"[^"]*"|[^,\s]+')
+#: A member of a set that is no plain number.
+_NAME = re.compile(rb'"[^"]*"|(?<![^,\s])\d*[^,\s\d][^,\s]*')
 _EMPTY_FIELD = re.compile(rb",[ \t]*(?=,)")
 _PLANE = r"(?:D?C(?:PS|PE|PEG|AX|GAX|2D)|AC2D|ACAX|D?S|STRI|M3D|R3D|SFM3D)"
 _SOLID = r"(?:[DAQ]?C3D)"
@@ -60,18 +61,9 @@ def read(path: Path) -> Contents:
     part = [card for card in cards if not card.is_of_assembly]
     numbering, x = _nodes(b"\n".join(card.data for card in part if card.keyword == "NODE"))
     contents = Contents(path, x)
-    numbers = []
-    for card in part:
-        if card.keyword == "ELEMENT" and card.data.strip():
-            kind, rows = _elements(card)
-            numbers.append(rows[:, 0])
-            contents.blocks.append(Block.of(kind, numbering.rows(rows[:, 1:])))
-    for tag, (name, members) in enumerate(_element_sets(cards, len(data)).items(), 1):
-        parts = [b.part(np.isin(n, members)) for b, n in zip(contents.blocks, numbers, strict=True)]
-        for block in parts:
-            if len(block.nodes):
-                contents.tag("cell_sets", block, tag)
-                contents.name(block.dim, tag, name)
+    lists = [_elements(card) for card in part if card.keyword == "ELEMENT" and card.data.strip()]
+    contents.blocks += [Block.of(kind, numbering.rows(rows[:, 1:])) for kind, rows in lists]
+    _add_sets(contents, [rows[:, 0] for _, rows in lists], _element_sets(cards, len(data)))
     contents.leave_out("node sets", _names(cards, "NSET", "NSET"))
     if surfaces := ", ".join(map(repr, sorted(_names(cards, "SURFACE", "NAME")))):
         contents.notes.append(f"Its surfaces {surfaces} are left out: only element sets are read.")
@@ -124,7 +116,7 @@ def _check_flat(cards: list[_Card]) -> None:
 
 def _nodes(data: bytes) -> tuple[records.Numbering, Array]:
     """Return the numbers and the coordinates (n, 3). Abaqus takes missing ones for 0."""
-    spaced = _EMPTY_FIELD.sub(b",0", data).upper().replace(b"D", b"E").replace(b",", b" ")
+    spaced = _EMPTY_FIELD.sub(b",0", data).replace(b",", b" ")
     rows = records.Lines("*NODE", spaced).columns(0, 4, missing=0)
     return records.Numbering(records.integers("*NODE", rows[:, 0])), rows[:, 1:]
 
@@ -145,6 +137,17 @@ def _elements(card: _Card) -> tuple[str, Array]:
     rows = words.reshape(-1, 1 + width)
     # A curved line lists its middle node before its end.
     return kind, rows[:, [0, 1, 3, 2]] if (kind, width) == ("line", 3) else rows
+
+
+def _add_sets(contents: Contents, numbers: list[Array], sets: dict[str, Array]) -> None:
+    """Number the sets from 1, given the numbers of the elements of each block."""
+    if numbers and np.unique(np.concatenate(numbers)).size < sum(map(len, numbers)):
+        raise damaged("two of its elements have the same number")
+    for tag, (name, members) in enumerate(sets.items(), 1):
+        for block, own in zip(contents.blocks, numbers, strict=True):
+            if (inside := np.isin(own, members)).any():
+                contents.tag("cell_sets", block.part(inside), tag)
+                contents.name(block.dim, tag, name)
 
 
 def _element_sets(cards: list[_Card], size: int) -> dict[str, Array]:
@@ -174,19 +177,19 @@ def _members(card: _Card, sets: dict[str, Array], prefix: str, size: int) -> lis
         return [_elements(card)[1][:, 0]] if counts_in_part else []
     if "GENERATE" in card.options:
         return _generated(card.data, size) if counts_in_part else []
-    numbers = []
     members = []
-    for word in _WORD.findall(card.data):
+    for word in _NAME.findall(card.data):
         name = word.decode(errors="surrogateescape").strip('"').upper()
         short = name.rpartition(".")[2]
-        known = [key for key in (prefix + name, name, short) if key in sets]
-        if known and not name.isdecimal():
+        if known := [key for key in (prefix + name, name, short) if key in sets]:
             members.append(sets[known[0]])
-        elif not short.isdecimal():
+        elif short.isdecimal():
+            members.append(np.array([float(short)]))
+        else:
             raise damaged(f"its set {card.options['ELSET']!r} has the unknown member {name!r}")
-        elif counts_in_part or short != name:
-            numbers.append(float(short))
-    return [*members, records.integers("*ELSET", np.array(numbers))]
+    if counts_in_part:
+        members.append(records.parse("*ELSET", _NAME.sub(b"", card.data).replace(b",", b" ")))
+    return [records.integers("*ELSET", numbers) for numbers in members]
 
 
 def _generated(data: bytes, size: int) -> list[Array]:

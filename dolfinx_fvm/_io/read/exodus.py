@@ -80,18 +80,37 @@ def _coordinates(file: _File) -> Array:
     return np.column_stack([file.values(name) for name in names]).astype(np.float64)
 
 
-def _add_blocks(contents: Contents, file: _File) -> None:
-    groups = file.groups("eb")
+def _blocks(file: _File) -> dict[int, Block]:
+    """Return the blocks that have elements, by their place from 1."""
+    blocks = {}
     matches = filter(None, (re.fullmatch(r"connect(\d+)", name) for name in file.variables))
     for place in sorted(int(found[1]) for found in matches):
         shape = file.variables[f"connect{place}"].elem_type.upper()
         if shape[:3] not in _KINDS:
             raise UnsupportedError(f"The element type {shape}", USE_SIMPLICES)
-        block = Block.of(_KINDS[shape[:3]], file.values(f"connect{place}") - 1)
-        number, name = groups.get(place, (place, ""))
+        blocks[place] = Block.of(_KINDS[shape[:3]], file.values(f"connect{place}") - 1)
+    return blocks
+
+
+def _add_blocks(contents: Contents, file: _File) -> None:
+    """Blocks and side sets are numbered apart, so a block of facets may need another number."""
+    blocks = _blocks(file)
+    d = max((block.dim for block in blocks.values()), default=0)
+    groups = {place: (place, "") for place in blocks} | file.groups("eb")
+    side_sets = {number for number, _ in file.groups("ss").values()}
+    taken = side_sets | {number for number, _ in groups.values()}
+    free = (tag for tag in itertools.count(1) if tag not in taken)
+    for place, block in blocks.items():
+        number, name = groups[place]
+        tag = number
+        if block.dim == d - 1 and number in side_sets:
+            tag = next(free)
+            contents.notes.append(
+                f"Its block {number} gets the tag {tag}, as it also has a side set {number}."
+            )
         contents.blocks.append(block)
-        contents.tag(_ARRAY, block, number)
-        contents.name(block.dim, number, name)
+        contents.tag(_ARRAY, block, tag)
+        contents.name(block.dim, tag, name)
 
 
 def _add_side_sets(contents: Contents, file: _File) -> None:

@@ -18,6 +18,7 @@ from dolfinx_fvm._io.read.errors import (
 from dolfinx_fvm._io.read.records import Stream
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*(?:\n|\Z)", re.MULTILINE)
+_FREEFEM = re.compile(rb"\s*\d+ +\d+ +\d+\s")
 _FORMAT = re.compile(rb"\$MeshFormat\s+([\d.]+)[ \t]+([01])[ \t]+([48])\s")
 
 #: The element types of the simplices of each dimension, from first order up.
@@ -89,7 +90,10 @@ def split(path: Path) -> Sections:
         raise UnsupportedError("Gmsh's format 1", convert_with_gmsh(path))
     if data.lstrip().startswith(b"("):
         raise UnsupportedError("Fluent's format", convert_with(MESHIO, path, ".vtu"))
-    if not (found := _FORMAT.search(data)):
+    found = _FORMAT.search(data)
+    if not found and _FREEFEM.match(data):
+        raise UnsupportedError("FreeFEM's format", 'Save it with savemesh(Th, "NAME.mesh").')
+    if not found:
         raise ValueError("It has no section $MeshFormat: it is cut off, or no Gmsh mesh.")
     version = found[1].decode()
     is_text = found[2] == b"0"

@@ -10,7 +10,7 @@ from dolfinx_fvm._io.read.contents import Block, Contents
 from dolfinx_fvm._io.read.errors import UnsupportedError, damaged
 from dolfinx_fvm._io.read.records import Stream
 
-_KEYWORD = re.compile(rb"([A-Z](?<!\S.)[A-Za-z]\w*)")
+_KEYWORD = re.compile(rb"([A-Z](?<!\S.)[A-Za-z]\w*|end\b)")
 _COMMENT_OR_STRING = re.compile(rb'#.*|"[^"\n]*"')
 #: The keyword, the kind and the number of nodes of elements, by their code in binary files.
 _ELEMENTS = {
@@ -84,6 +84,8 @@ def read_text(path: Path) -> Contents:
     data = _COMMENT_OR_STRING.sub(b"", text.load(path))
     if data.startswith(b"MFEM"):
         raise UnsupportedError("MFEM's format", "Save it from MFEM as VTK, with Mesh::PrintVTK.")
+    if data.lstrip()[:1].isdigit():
+        raise UnsupportedError("Netgen's neutral format", "Save it from Netgen as .vol.")
     parts = _KEYWORD.split(data)
     keywords = [keyword.decode() for keyword in parts[1::2]]
     if "MeshVersionFormatted" not in keywords:

@@ -24,8 +24,8 @@ _ELEMENTS = {
     "CPENTA": ("wedge", 6, 6),
     "CHEXA": ("hexahedron", 8, 8),
 }
-#: The exponent of 1.5-3 has no letter, and that of 1.5D-3 another.
-_EXPONENT = re.compile(r"(?<=[\d.])(?:D|(?=[+-]))")
+#: The exponent of 1.5-3 has no letter.
+_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])")
 #: Cards without which the mesh would be another.
 _NEEDED = re.compile(r"INCLUDE|GRDSET|=|C(TRI|TRAX|QUAD|TET|PLST|HEX|PENT|PYR)")
 _FLATTEN = "Export it again as one file of GRID, CTRIA3 and CTETRA cards in the basic system."
@@ -51,9 +51,9 @@ def read(path: Path) -> Contents:
         raise UnsupportedError("A node in a local coordinate system", _FLATTEN)
     numbering = records.Numbering(records.integers("GRID", grids[:, 0]))
     contents = Contents(path, grids[:, 2:])
-    for name, fields in cards.items():
+    for name, elements in cards.items():
         kind, corners, most = _ELEMENTS[name]
-        rows = records.integers(name, _table(name, fields, 2 + most))
+        rows = records.integers(name, _table(name, elements, 2 + most))
         nodes = rows[:, [2, 4, 6, 3, 5, 7]] if name == "CTRIAX6" else rows[:, 2:]
         block = Block.of(kind, numbering.rows(nodes[:, :corners]))
         if nodes[:, corners:].any():

@@ -8,6 +8,8 @@ import numpy.typing as npt
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read.errors import check_claim, damaged
 
+_FORTRAN_EXPONENT = bytes.maketrans(b"Dd", b"Ee")
+
 
 class Stream:
     """Hands out the numbers of one part of a file in turn, and never more than there are.
@@ -118,7 +120,7 @@ class Numbering:
 def parse(what: str, data: bytes) -> Array:
     """Return all numbers of a text, as floats."""
     try:
-        return np.fromstring(data.strip(), sep=" ")
+        return np.fromstring(data.strip().translate(_FORTRAN_EXPONENT), sep=" ")
     except ValueError as error:
         raise damaged(f"its {what} does not hold numbers only") from error
 
