@@ -5,7 +5,7 @@ import pytest
 
 import dolfinx_fvm as fvm
 import helpers
-from dolfinx_fvm._algebra import options
+from dolfinx_fvm._algebra import krylov, options
 from dolfinx_fvm._post.solution import approximation_of
 
 PROBLEM = fvm.Problem(lambda x: 1 + x[0] ** 2, 1, dirichlet=lambda x: x[1])
@@ -134,3 +134,88 @@ def test_without_a_parallel_lu_no_rank_factorises_a_large_matrix(comm, monkeypat
     result = fvm.adapt(*fvm.benchmarks.load("battery", comm), max_cells=20_000)
     assert (result.history[-1].iterations > 60) == (comm.size > 1)
     assert result.solution.imbalance() < 1e-6
+
+
+def plane(x):
+    return 1 + x[0] + 2 * x[1]
+
+
+def transport(unit=1.0):
+    """A flow whose solution is `plane`, which central fluxes give exactly."""
+    velocity = (30 * unit, 10 * unit)
+    return fvm.Problem(unit, 50 * unit, velocity, dirichlet=plane)
+
+
+def assert_is_plane(solution):
+    x, _ = helpers.whole(solution.u.function_space)
+    assert helpers.values(solution.u) == pytest.approx(plane(x.T), abs=1e-7)
+
+
+@pytest.fixture
+def stall(monkeypatch):
+    """`stall(*pc_types)` leaves those one iteration, and returns the list of all that get tried.
+
+    Every mesh then counts as too large to start with LU. ILU is what "asm" has on each rank.
+    """
+    monkeypatch.setitem(options.LU_BEATS_AMG, 2, 0)
+    iterate = krylov.iterate
+
+    def stalled(*pc_types):
+        tried = []
+
+        def limited(matrix, rhs, chosen, *arguments, **keywords):
+            pc_type = chosen.get("pc_type", "mg").replace("redundant", "lu")
+            tried.append(pc_type)
+            if pc_type in pc_types:
+                chosen = {**chosen, "ksp_max_it": 1}
+            outcome = iterate(matrix, rhs, chosen, *arguments, **keywords)
+            if pc_type == "asm":
+                assert outcome.pc.getASMSubKSP()[0].getPC().getType() == "ilu"
+            return outcome
+
+        monkeypatch.setattr(krylov, "iterate", limited)
+        return tried
+
+    return stalled
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-30])
+def test_ilu_takes_over_from_amg_in_any_unit(comm, stall, unit):
+    tried = stall("gamg")
+    solution = fvm.solve(transport(unit), helpers.grid(comm, 2, 40), convection="central")
+    assert tried == ["gamg", "asm"]
+    assert_is_plane(solution)
+    # An attempt that was given up counts with its limit.
+    assert 100 < approximation_of(solution).iterations < 200
+
+
+def test_lu_takes_over_from_ilu(comm, stall):
+    tried = stall("gamg", "asm")
+    solution = fvm.solve(transport(), helpers.grid(comm, 2, 40), convection="central")
+    assert tried == ["gamg", "asm", "lu"]
+    assert_is_plane(solution)
+
+
+def test_ilu_is_the_last_resort_where_lu_does_not_fit(comm, stall, monkeypatch):
+    monkeypatch.setattr(options, "fits_lu", lambda *_: False)
+    stall("gamg", "asm")
+    with pytest.raises(fvm.ConvergenceError, match="bcgs with asm"):
+        fvm.solve(transport(), helpers.grid(comm, 2, 40), convection="central")
+
+
+def test_the_users_options_have_no_fall_back(comm, stall):
+    tried = stall("gamg")
+    mesh = helpers.grid(comm, 2, 40)
+    with pytest.raises(fvm.ConvergenceError, match="bcgs with gamg"):
+        fvm.solve(transport(), mesh, petsc_options={"ksp_rtol": 1e-11}, convection="central")
+    assert tried == ["gamg"]
+
+
+def test_a_run_goes_on_after_ilu(comm, stall):
+    tried = stall("gamg")
+    mesh = helpers.grid(comm, 2, 40)
+    problem = fvm.Problem(source=1, velocity=(30, 10))
+    solution = fvm.adapt(problem, mesh, uniform=True, max_levels=2).solution
+    assert tried[:3] == ["gamg", "asm", "mg"]
+    direct = fvm.solve(problem, solution.mesh, petsc_options=helpers.LU)
+    assert helpers.values(solution.u) == pytest.approx(helpers.values(direct.u), abs=1e-8)
