@@ -4,12 +4,16 @@ RANKS ?= 1 3
 PYTEST_ARGS ?=
 # Seconds for one pass of the suite. MPICH and Open MPI both obey MPIEXEC_TIMEOUT.
 SUITE_TIMEOUT ?= 1800
+# The files tests/test_NAME.py that `make check` runs on one rank, and those that it runs on three.
+CHECK_ON_1 := adapt fluxes marking method paper project read released
+CHECK_ON_3 := checkpoint marking paper
 
-.PHONY: help setup demo test bench docker-check lint format
+.PHONY: help setup demo check test bench docker-check lint format
 
 help:
 	@echo "make demo     run the L-shape demo on 2 ranks"
-	@echo "make test     run the suite on 1 and 3 ranks (RANKS=2 PYTEST_ARGS='-k marking')"
+	@echo "make check    lint, and run a quick part of the suite, as before each commit"
+	@echo "make test     run the whole suite on 1 and 3 ranks (RANKS=2 PYTEST_ARGS='-k marking')"
 	@echo "make bench    compare with the peers, and more (BENCH_ARGS='peers --repeats 5')"
 	@echo "make lint     check with ruff and mypy"
 	@echo "make format   sort imports and format with ruff"
@@ -21,6 +25,10 @@ setup:
 
 demo:
 	$(RUN) -n 2 python -m mpi4py demos/demo_lshape.py
+
+check: lint
+	$(MAKE) test RANKS=1 PYTEST_ARGS="$(CHECK_ON_1:%=tests/test_%.py) $(PYTEST_ARGS)"
+	$(MAKE) test RANKS=3 PYTEST_ARGS="$(CHECK_ON_3:%=tests/test_%.py) $(PYTEST_ARGS)"
 
 test:
 	for ranks in $(RANKS); do \
