@@ -44,7 +44,8 @@ world = MPI.COMM_WORLD
 parallel._private.append(Counting(world.Dup()))
 PETSc.Log.begin()
 
-name, cells_per_rank = sys.argv[1], float(sys.argv[2])
+name = sys.argv[1]
+cells_per_rank = float(sys.argv[2])
 run = fvm.levels(*fvm.benchmarks.load(name, world), verbose=False)
 level = None
 while level is None or level.history[-1].cells < cells_per_rank * world.size:

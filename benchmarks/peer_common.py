@@ -42,10 +42,13 @@ def data(x: list[Any], lib: Any) -> tuple[list[list[Any]], Any]:
     r2 = x[0] * x[0] + x[1] * x[1]
     phi = 3 * math.pi / 4 + lib.atan2(-x[0] - x[1], x[1] - x[0])
     u = r2 ** (1 / 3) * lib.sin(2 * phi / 3)
-    xx, yy = 5 + r2 * lib.cos(x[0]), 5 + r2 * lib.sin(x[1])
+    xx = 5 + r2 * lib.cos(x[0])
+    yy = 5 + r2 * lib.sin(x[1])
     if len(x) == 2:
         return [[xx, r2 * r2], [r2 * r2, yy]], u
-    xy, xz, yz = r2 * x[0] * x[1] / 2, r2 * x[2] / 2, r2 * x[0] / 4
+    xy = r2 * x[0] * x[1] / 2
+    xz = r2 * x[2] / 2
+    yz = r2 * x[0] / 4
     return [[xx, xy, xz], [xy, yy, yz], [xz, yz, 5 + r2 * x[2]]], u * lib.cos(x[2])
 
 

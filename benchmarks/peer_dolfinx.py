@@ -37,12 +37,15 @@ class Forms:
         domain = ufl.Mesh(self.geometry)
         V = ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 1))
         W = ufl.FunctionSpace(domain, basix.ufl.element("DG", cell, 0))
-        v, w, self.uh = ufl.TestFunction(V), ufl.TestFunction(W), ufl.Coefficient(V)
+        v = ufl.TestFunction(V)
+        w = ufl.TestFunction(W)
+        self.uh = ufl.Coefficient(V)
         x = ufl.SpatialCoordinate(domain)
         rows, u = data([x[i] for i in range(d)], ufl)
         A = ufl.as_matrix(rows)
         f = -ufl.div(A * ufl.grad(u))
-        dx, dS = ufl.dx(degree=1), ufl.dS(degree=1)  # degree 2 lowers the error by under 1%
+        dx = ufl.dx(degree=1)  # degree 2 lowers the error by under 1%
+        dS = ufl.dS(degree=1)
 
         volume = abs(ufl.JacobianDeterminant(domain)) / (2 if d == 2 else 6)
         h = volume ** (1 / d)
@@ -112,11 +115,15 @@ def mark(eta2: np.ndarray, total: float) -> np.ndarray:
     """Return a Dörfler set, by bisection on the threshold."""
     ascending = np.sort(eta2)
     tails = np.append(ascending[::-1].cumsum()[::-1], 0.0)
-    low, high = 0.0, COMM.allreduce(eta2.max(initial=0.0), MPI.MAX)
+    low = 0.0
+    high = COMM.allreduce(eta2.max(initial=0.0), MPI.MAX)
     for _ in range(30):
         middle = (low + high) / 2
         enough = COMM.allreduce(tails[ascending.searchsorted(middle)]) >= THETA * total
-        low, high = (middle, high) if enough else (low, middle)
+        if enough:
+            low = middle
+        else:
+            high = middle
     return np.flatnonzero(eta2 >= low).astype(np.int32)
 
 

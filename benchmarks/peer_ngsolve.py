@@ -39,15 +39,21 @@ def derivatives(d: int) -> tuple[Any, Any]:
 
     They are written out, because `Diff` repeats the powers and sines, which is slow to evaluate.
     """
-    x, y = ngs.x, ngs.y
+    x = ngs.x
+    y = ngs.y
     r2 = x * x + y * y
-    radial, angle = r2 ** (1 / 3), ngs.pi / 2 + 2 / 3 * ngs.atan2(-x - y, y - x)
-    conjugate, u = radial * ngs.cos(angle), radial * ngs.sin(angle)
-    ux, uy = 2 / 3 * (x * u - y * conjugate) / r2, 2 / 3 * (x * conjugate + y * u) / r2
-    uxx, uxy = (y * uy - x * ux) / (3 * r2), -(x * uy + y * ux) / (3 * r2)
+    radial = r2 ** (1 / 3)
+    angle = ngs.pi / 2 + 2 / 3 * ngs.atan2(-x - y, y - x)
+    conjugate = radial * ngs.cos(angle)
+    u = radial * ngs.sin(angle)
+    ux = 2 / 3 * (x * u - y * conjugate) / r2
+    uy = 2 / 3 * (x * conjugate + y * u) / r2
+    uxx = (y * uy - x * ux) / (3 * r2)
+    uxy = -(x * uy + y * ux) / (3 * r2)
     if d == 2:
         return ngs.CF((ux, uy)), ngs.CF((uxx, uxy, uxy, -uxx), dims=(2, 2))
-    c, s = ngs.cos(ngs.z), -ngs.sin(ngs.z)
+    c = ngs.cos(ngs.z)
+    s = -ngs.sin(ngs.z)
     hessian = uxx * c, uxy * c, ux * s, uxy * c, -uxx * c, uy * s, ux * s, uy * s, -u * c
     return ngs.CF((ux * c, uy * c, u * s)), ngs.CF(hessian, dims=(3, 3))
 
@@ -70,9 +76,11 @@ class Discretisation:
         }
         dx = ngs.dx(intrules=midpoint)
 
-        self.mesh, self.exact = msh, exact.Compile()
+        self.mesh = msh
+        self.exact = exact.Compile()
         self.V = ngs.H1(msh, order=1, dirichlet="boundary")
-        self.uh, self.g = ngs.GridFunction(self.V, nested=True), ngs.GridFunction(self.V)
+        self.uh = ngs.GridFunction(self.V, nested=True)
+        self.g = ngs.GridFunction(self.V)
         u, v = self.V.TnT()
         self.a = ngs.BilinearForm(self.V, symmetric=True)
         self.a += compiled(A * ngs.grad(u) * ngs.grad(v)) * dx
@@ -82,11 +90,13 @@ class Discretisation:
         if solver == "multigrid":
             self.multigrid = ngs.Preconditioner(self.a, "multigrid", inverse="sparsecholesky")
 
-        grad_uh, n = ngs.grad(self.uh), ngs.specialcf.normal(d)
+        grad_uh = ngs.grad(self.uh)
+        n = ngs.specialcf.normal(d)
         residual = f + div_A * grad_uh
         self.residual2 = compiled(residual * residual)
         self.W = ngs.L2(msh, order=0)
-        w, jump = self.W.TestFunction(), (grad_uh - grad_uh.Other()) * (A * n)
+        w = self.W.TestFunction()
+        jump = (grad_uh - grad_uh.Other()) * (A * n)
         self.jump2 = ngs.LinearForm(self.W)
         self.jump2 += compiled(jump * jump * (w + w.Other())) * ngs.dx(
             skeleton=True, intrules=midpoint

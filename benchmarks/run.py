@@ -30,7 +30,8 @@ def output(command: Iterable[object], **environment: str) -> str:
 
 
 def report(command: list[object]) -> Report:
-    words, start = [Path(str(word)).name for word in command], time.perf_counter()
+    words = [Path(str(word)).name for word in command]
+    start = time.perf_counter()
     found = json.loads(output(command).splitlines()[-1])
     print(f"{time.perf_counter() - start:6.1f} s: {' '.join(words)}", file=sys.stderr, flush=True)
     return found

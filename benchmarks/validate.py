@@ -59,11 +59,13 @@ def rates() -> Iterator[dict[str, object]]:
     for name, parameters, cells, uniform in runs:
         problem, mesh = fvm.benchmarks.load(name, comm, **parameters)
         result = fvm.adapt(problem, mesh, max_cells=cells, uniform=uniform, verbose=False)
-        history, last = result.history, result.history[-1]
+        history = result.history
+        last = result.history[-1]
+        title = [name, *(f"{key} {value}" for key, value in parameters.items())]
+        if uniform:
+            title.append("uniform")
         yield {
-            "benchmark": ", ".join(
-                [name, *(f"{k} {v}" for k, v in parameters.items()), *["uniform"] * uniform]
-            ),
+            "benchmark": ", ".join(title),
             "cells": f"{last.cells:,}",
             **{f"{column} rate": history.rate(column) for column in ("eta", "error", "osc")},
             "η N^(1/d)": last.eta * last.cells ** (1 / mesh.mesh.topology.dim),
@@ -76,6 +78,5 @@ for part in (paper, rates):
     if part.__name__ in (sys.argv[1:] or [part.__name__]):
         rows = list(part())
         if comm.rank == 0:
-            print(
-                table(list(rows[0]), [list(row.values()) for row in rows], "markdown"), flush=True
-            )
+            values = [list(row.values()) for row in rows]
+            print(table(list(rows[0]), values, "markdown"), flush=True)
