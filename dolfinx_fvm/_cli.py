@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -28,9 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
         arguments = _parser().parse_args(argv)
     failures = comm.Dup()
+    on_warning: Literal["ignore"] | None = "ignore" if comm.rank > 0 else None
     try:
-        with prompt_interrupts(), warnings.catch_warnings(action="ignore" if comm.rank else None):
-            summary = arguments.command(*_benchmark(comm, arguments), arguments)
+        with prompt_interrupts(), warnings.catch_warnings(action=on_warning):
+            problem, mesh = _benchmark(comm, arguments)
+            summary = arguments.command(problem, mesh, arguments)
     except (ValueError, TypeError, OSError, ImportError, fvm.ConvergenceError) as error:
         if not all_arrive(failures):
             raise  # This rank is alone with it, and must end the job.
@@ -54,7 +56,9 @@ def _compare(problem: fvm.Problem, mesh: fvm.AdaptiveMesh, arguments: argparse.N
     return "\n" + fvm.compare(problem, mesh, **options).table()
 
 
-def _benchmark(comm: MPI.Intracomm, arguments: argparse.Namespace) -> tuple[Any, Any]:
+def _benchmark(
+    comm: MPI.Intracomm, arguments: argparse.Namespace
+) -> tuple[fvm.Problem, fvm.AdaptiveMesh]:
     given = {name: getattr(arguments, name) for name in ("gamma", "epsilon")}
     parameters = {name: value for name, value in given.items() if value is not None}
     return fvm.benchmarks.load(arguments.benchmark, comm, **parameters)

@@ -14,7 +14,7 @@ alone reads these keywords. The other ranks get None.
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
@@ -33,6 +33,10 @@ from dolfinx_fvm._pictures.triangles import Triangles, gather
 from dolfinx_fvm._post.solution import Solution
 from dolfinx_fvm.studies import Sweep
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 __all__ = ["convergence", "indicators", "mesh", "solution"]
 
 
@@ -42,14 +46,14 @@ def convergence(
     *,
     slopes: Sequence[float] | None = None,
     title: str | None = None,
-    axes: Any = None,
+    axes: "Axes | None" = None,
     path: PathLike | None = None,
     overwrite: bool = False,
-) -> Any:
+) -> "Figure":
     """Draw columns over the number of cells on log-log axes. Not collective: save on one rank.
 
     Args:
-        histories: One history, several by their labels, or a `Sweep`.
+        histories: One history, several by their names, or a `Sweep`.
         columns: What to draw. Values that are missing or not positive are left out.
         slopes: The slopes of the triangles. By default they are those of -1/3, -1/2, -2/3 and -1
             that are within 0.05 of a curve's fitted rate.
@@ -68,24 +72,27 @@ def convergence(
     """
     if isinstance(histories, Sweep):
         histories = {f"θ = {theta:g}, θ′ = {osc:g}": h for (theta, osc), h in histories.items()}
-    labelled = histories if isinstance(histories, Mapping) else {"": histories}
+    by_name = histories if isinstance(histories, Mapping) else {"": histories}
     columns = [columns] if isinstance(columns, str) else list(columns)
-    for history in labelled.values():
+    for history in by_name.values():
         if not isinstance(history, History):
             raise TypeError(
                 f"histories must be a History or a dict of them, but has {type(history).__name__}."
             )
         for column in columns:
             check_choice("The column", column, history.columns)
-    if slopes is not None and not (
-        np.ndim(slopes) == 1 and all(isinstance(s, numbers.Real) for s in slopes)
-    ):
-        raise TypeError(f"slopes must be a list of numbers, not {slopes!r}.")
-    if slopes is not None and not all(map(math.isfinite, slopes)):
-        raise ValueError(f"slopes must be finite, but are {slopes!r}.")
+    if slopes is not None:
+        _check_slopes(slopes)
     axes = prepare(axes, title)
-    draw_convergence(axes, labelled, columns, slopes)
+    draw_convergence(axes, by_name, columns, slopes)
     return finish(axes, path, overwrite)
+
+
+def _check_slopes(slopes: Sequence[float]) -> None:
+    if np.ndim(slopes) != 1 or not all(isinstance(slope, numbers.Real) for slope in slopes):
+        raise TypeError(f"slopes must be a list of numbers, not {slopes!r}.")
+    if not all(map(math.isfinite, slopes)):
+        raise ValueError(f"slopes must be finite, but are {slopes!r}.")
 
 
 def mesh(
@@ -96,10 +103,10 @@ def mesh(
     marked: npt.ArrayLike | None = None,
     ranks: bool = False,
     title: str | None = None,
-    axes: Any = None,
+    axes: "Axes | None" = None,
     path: PathLike | None = None,
     overwrite: bool = False,
-) -> Any:
+) -> "Figure | None":
     """Draw a mesh. Collective.
 
     Args:
@@ -118,17 +125,19 @@ def mesh(
         >>> figure = fvm.plot.mesh(square, boxes=True, path="boxes.png")
     """
     layout = forest_of(as_adaptive(mesh)).layout
-    comm, whole = layout.comm, Triangles.gathered(layout)
+    comm = layout.comm
+    whole = Triangles.gathered(layout)
     with together(comm):
-        flags = bisection_counts(layout.owned, [] if marked is None else marked, 1) > 0
-    flags, owners = gather(comm, flags), gather(comm, np.full(layout.owned, comm.rank))
+        is_marked = bisection_counts(layout.owned, [] if marked is None else marked, 1) > 0
+    is_marked = gather(comm, is_marked)
+    owners = gather(comm, np.full(layout.owned, comm.rank))
     with together(comm):
         if comm.rank > 0:
             return None
         axes = prepare(axes, title)
         if ranks:
             fields.draw_ranks(axes, whole, owners, comm.size)
-        fields.draw_marked(axes, whole, flags, ranks)
+        fields.draw_marked(axes, whole, is_marked, ranks)
         fields.draw_edges(axes, whole, boxes, reference_edges)
         return finish(axes, path, overwrite)
 
@@ -138,10 +147,10 @@ def solution(
     *,
     surface: bool = False,
     title: str | None = None,
-    axes: Any = None,
+    axes: "Axes | None" = None,
     path: PathLike | None = None,
     overwrite: bool = False,
-) -> Any:
+) -> "Figure | None":
     """Draw a solution in colours. Collective.
 
     Args:
@@ -160,13 +169,15 @@ def solution(
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
     layout = forest_of(solution.mesh).layout
-    comm, whole = layout.comm, Triangles.gathered(layout)
+    comm = layout.comm
+    whole = Triangles.gathered(layout)
     u = gather(comm, solution.u.x.array[: layout.vertex_halo.owned])
     with together(comm):
         if comm.rank > 0:
             return None
         axes = prepare(axes, title, "3d" if surface else None)
-        (fields.draw_surface if surface else fields.draw_contours)(axes, whole, u)
+        draw = fields.draw_surface if surface else fields.draw_contours
+        draw(axes, whole, u)
         return finish(axes, path, overwrite)
 
 
@@ -176,10 +187,10 @@ def indicators(
     *,
     label: str = "η(T)",
     title: str | None = None,
-    axes: Any = None,
+    axes: "Axes | None" = None,
     path: PathLike | None = None,
     overwrite: bool = False,
-) -> Any:
+) -> "Figure | None":
     """Colour the cells by their indicators, on a logarithmic scale. Collective.
 
     Args:
@@ -198,7 +209,8 @@ def indicators(
         >>> figure = fvm.plot.indicators(square, fvm.estimate(solution).eta2, path="eta.png")
     """
     layout = forest_of(as_adaptive(mesh)).layout
-    comm, whole = layout.comm, Triangles.gathered(layout)
+    comm = layout.comm
+    whole = Triangles.gathered(layout)
     with together(comm):
         values = checked_squares(comm, squared, layout.owned)
     values = gather(comm, np.sqrt(values))

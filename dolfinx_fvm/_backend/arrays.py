@@ -37,17 +37,22 @@ def number_rows(rows: Array) -> Array:
 def join(left: Array, right: Array) -> tuple[Array, Array]:
     """Return all pairs of positions (i, j) with left[i] == right[j], ordered by i."""
     order = np.argsort(right)
-    start, stop = (np.searchsorted(right[order], left, side) for side in ("left", "right"))
+    ordered = right[order]
+    start = np.searchsorted(ordered, left, "left")
+    stop = np.searchsorted(ordered, left, "right")
     count = stop - start
     i = np.repeat(np.arange(left.size), count)
-    return i, order[np.arange(i.size) + (start - np.cumsum(count) + count)[i]]
+    first_pair = np.cumsum(count) - count
+    j = order[np.arange(i.size) + (start - first_pair)[i]]
+    return i, j
 
 
 def groups(codes: Array) -> list[tuple[int, Array]]:
     """Return each distinct integer of a 1D array with the positions that hold it."""
     order = codes.argsort(kind="stable")
     codes = codes[order]
-    bounds = [0, *((codes[1:] != codes[:-1]).nonzero()[0] + 1).tolist(), codes.size]
+    changes = (codes[1:] != codes[:-1]).nonzero()[0] + 1
+    bounds = [0, *changes.tolist(), codes.size]
     return [(int(codes[a]), order[a:b]) for a, b in itertools.pairwise(bounds) if a < b]
 
 

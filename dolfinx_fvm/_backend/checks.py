@@ -23,7 +23,8 @@ def check_number(name: str, value: object, whole: bool = False, zero: bool = Fal
         raise TypeError(f"{name} must be a number, not {value!r}.")
     x = float(value)
     if not math.isfinite(x) or x < 0 or (x == 0 and not zero):
-        raise ValueError(f"{name} must be {'zero or ' * zero}positive and finite, but is {value}.")
+        wanted = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} must be {wanted} and finite, but is {value}.")
     if whole and not (is_integer(value) or x.is_integer()):
         raise ValueError(f"{name} must be a whole number, but is {value}.")
 

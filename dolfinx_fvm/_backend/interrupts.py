@@ -7,8 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from types import FrameType
-from typing import Any
+from types import FrameType, TracebackType
 
 from mpi4py import MPI
 
@@ -25,9 +24,11 @@ def abort_on_uncaught_exceptions() -> None:
         return
     report = sys.excepthook
 
-    def report_and_abort(*exception: Any) -> None:
+    def report_and_abort(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
         try:
-            report(*exception)
+            report(kind, error, trace)
             sys.stdout.flush()
             sys.stderr.flush()
             time.sleep(0.3)  # The launcher drops what it has not yet passed on.
@@ -39,7 +40,8 @@ def abort_on_uncaught_exceptions() -> None:
 
 def all_arrive(comm: MPI.Intracomm, seconds: float = 10) -> bool:
     """Wait a while for the other ranks, on a communicator that serves nothing else."""
-    barrier, deadline = comm.Ibarrier(), time.monotonic() + seconds
+    barrier = comm.Ibarrier()
+    deadline = time.monotonic() + seconds
     while not barrier.Test():
         if time.monotonic() > deadline:
             return False

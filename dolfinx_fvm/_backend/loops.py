@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.compiler import library
 
-_DTYPES: dict[str, Any] = {
+_DTYPES: dict[str, type] = {
     "double": np.float64,
     "float": np.float32,
     "int8_t": np.int8,
@@ -49,15 +49,18 @@ class Loops:
         prototype = re.search(rf"^(void|int64_t) {name}\((.*?)\)", self._source, re.M | re.S)
         if prototype is None:
             raise AttributeError(name)
+        result, parameters = prototype.groups()
         function = getattr(library(MPI.COMM_SELF, self._source, lambda: self._source), name)
-        function.restype = None if prototype[1] == "void" else ctypes.c_int64
-        function.argtypes = [_argument_type(p) for p in prototype[2].split(",")]
+        function.restype = None if result == "void" else ctypes.c_int64
+        function.argtypes = [_argument_type(p) for p in parameters.split(",")]
         setattr(self, name, function)
         return function
 
 
-def _argument_type(parameter: str) -> Any:
-    dtype = _DTYPES[parameter.replace("const ", "").replace("*", " ").split()[0]]
+def _argument_type(parameter: str) -> object:
+    """Return what ctypes needs to pass a parameter such as `const double *x`."""
+    c_type = parameter.replace("const ", "").replace("*", " ").split()[0]
+    dtype = _DTYPES[c_type]
     if "*" in parameter:
         # NumPy's own ndpointer leaves a reference cycle behind at every call.
         return SimpleNamespace(from_param=lambda array: ctypes.c_void_p(address(array, dtype)))

@@ -21,11 +21,11 @@ def upwind_share(convection: str, convective: Expr, diffusive: Expr) -> Expr | f
 
 def convective_flux(convection: str, A: Expr, b: Expr, u: Expr, face: Face) -> Expr:
     """Return u b·n on the face, with u taken at the point, at the upwind vertex, or in between."""
-    flow = ufl.dot(b, face.normal)
-    # In these two terms, the diffusive and the convective flux of a function that changes by 1
-    # along the edge. The size of A across the face stands for all of it.
     n = face.normal
     e = face.edge
+    # These are the convective and the diffusive flux of a function that changes by 1 along the
+    # edge. The size of A across the face stands for all of it.
+    flow = ufl.dot(b, n)
     conductance = ufl.dot(A * n, n) / ufl.sqrt(ufl.dot(n, n) * ufl.dot(e, e))
     share = upwind_share(convection, abs(flow), conductance)
     vertex = face.start + ufl.conditional(flow < 0, 1.0, 0.0) * e

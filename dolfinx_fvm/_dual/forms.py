@@ -35,7 +35,8 @@ def flux_form(F: Integrand, v: Expr, dx: ufl.Measure = ufl.dx, *, degree: int = 
     """
     F, domain = _checked("F", F, v, degree, flux=True)
     face = Face(domain)
-    dx = _with_rule(_over("cell", dx, domain), face_rule(domain.geometric_dimension, degree))
+    rule = face_rule(domain.geometric_dimension, degree)
+    dx = _with_rule(_over("cell", dx, domain), rule)
     return ufl.inner(ufl.dot(F, face.normal), face.drop(v)) * dx
 
 
@@ -60,7 +61,8 @@ def volume_form(
         1.0
     """
     f, domain = _checked("f", f, v, degree)
-    return _box_form(f, v, _over("cell", dx, domain), domain.geometric_dimension, degree, lumped)
+    dx = _over("cell", dx, domain)
+    return _box_form(f, v, dx, domain.geometric_dimension, degree, lumped)
 
 
 def boundary_form(
@@ -127,17 +129,18 @@ def _checked(
     domain = ufl.domain.extract_unique_domain(v)
     d = domain.geometric_dimension
     cell = domain.ufl_cell().cellname
-    straight = domain.ufl_coordinate_element().embedded_superdegree == 1
-    if (cell, d) not in [("triangle", 2), ("tetrahedron", 3)] or not straight:
+    is_straight = domain.ufl_coordinate_element().embedded_superdegree == 1
+    if (cell, d) not in [("triangle", 2), ("tetrahedron", 3)] or not is_straight:
         raise ValueError(
             "Dual boxes need straight triangles in the plane or straight tetrahedra, but the mesh "
-            f"has {'' if straight else 'curved '}{cell} cells with {d} coordinates."
+            f"has {'' if is_straight else 'curved '}{cell} cells with {d} coordinates."
         )
     f = as_expression(f)
     f = without_integers(computable(name, f))
     if isinstance(f, ufl.classes.Zero):  # UFL would drop the test function with it.
         f = dolfinx.fem.Constant(domain, np.zeros(f.ufl_shape))
-    if f.ufl_shape != (shape := (*v.ufl_shape, d) if flux else v.ufl_shape):
+    shape = (*v.ufl_shape, d) if flux else v.ufl_shape
+    if f.ufl_shape != shape:
         raise ValueError(f"{name} must have the shape {shape}, but has {f.ufl_shape}.")
     return f, domain
 
@@ -155,10 +158,11 @@ def _is_p1(v: Expr) -> bool:
 
 def _is_p1_element(element: ufl.AbstractFiniteElement, component: int | None) -> bool:
     if not element.is_mixed:
-        plain = not (element.is_quadrature or element.is_real or element.discontinuous)
-        return plain and element.element_family == basix.ElementFamily.P and element.degree == 1
-    for part in element.sub_elements if component is not None else []:
-        if component < part.reference_value_size:
-            return _is_p1_element(part, component)
-        component -= part.reference_value_size
-    return all(_is_p1_element(part, None) for part in element.sub_elements)
+        is_plain = not (element.is_quadrature or element.is_real or element.discontinuous)
+        return is_plain and element.element_family == basix.ElementFamily.P and element.degree == 1
+    if component is not None:
+        for sub in element.sub_elements:
+            if component < sub.reference_value_size:
+                return _is_p1_element(sub, component)
+            component -= sub.reference_value_size
+    return all(_is_p1_element(sub, None) for sub in element.sub_elements)

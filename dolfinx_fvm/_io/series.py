@@ -4,8 +4,9 @@ import errno
 import os
 import re
 import xml.etree.ElementTree as ET
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from mpi4py import MPI
 
@@ -27,13 +28,22 @@ from dolfinx_fvm._post.solution import Solution, approximation_of
 _OUR_FILES = re.compile(r"level\d+_(_p\d+_)?0+\.p?vtu")
 
 
+class _Row(Protocol):
+    """What we need of a row of the history."""
+
+    @property
+    def level(self) -> int: ...
+
+
 @runtime_checkable
 class _Level(Protocol):
     """What we need of a `Level`."""
 
     solution: Solution
     estimate: Estimate
-    history: Any
+
+    @property
+    def history(self) -> Sequence[_Row]: ...
 
 
 class Series:
@@ -75,15 +85,8 @@ class Series:
             if overwrite and append:
                 raise ValueError("A series is either replaced or continued: pass one of the two.")
             self._folder = self._path.with_name(f"{self._path.stem}_levels")
-            if self._comm.rank == 0 and append and self._path.exists():
-                self._levels = self._read_index()
-                claim([self._path, self._folder / "level0_.pvd"], overwrite=True)
-            elif self._comm.rank == 0:
-                old = [file for file in self._folder.glob("*") if _OUR_FILES.fullmatch(file.name)]
-                claim([self._path, *old[:1], self._folder / "level0_.pvd"], overwrite)
-                self._write_index([])
-                for file in old:
-                    file.unlink()
+            if self._comm.rank == 0:
+                self._levels = self._open(overwrite, append)
         self._levels = self._comm.bcast(self._levels)
 
     def write(self, level: _Level | Solution) -> None:
@@ -124,6 +127,20 @@ class Series:
             if self._comm.rank == 0:
                 self._write_index(levels)
         self._levels = levels
+
+    def _open(self, overwrite: bool, append: bool) -> list[int]:
+        """Continue the series on disk or start it anew, and return its levels. On rank 0."""
+        first_level = self._folder / "level0_.pvd"
+        if append and self._path.exists():
+            levels = self._read_index()
+            claim([self._path, first_level], overwrite=True)
+            return levels
+        old = [file for file in self._folder.glob("*") if _OUR_FILES.fullmatch(file.name)]
+        claim([self._path, *old[:1], first_level], overwrite)
+        self._write_index([])
+        for file in old:
+            file.unlink()
+        return []
 
     def _write_pieces(self, number: int, functions: list[dolfinx.fem.Function]) -> None:
         """Let DOLFINx write one level as a series of its own, and keep all but its index."""
@@ -170,7 +187,8 @@ def _summary(number: int) -> str:
 def _check_whole(path: Path) -> None:
     """DOLFINx's writer is silent when a file is cut short."""
     with path.open("rb") as file:
-        file.seek(max(file.seek(0, os.SEEK_END) - 32, 0))
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - 32, 0))
         if b"</VTKFile>" not in file.read():
             raise OSError(errno.EIO, f"Cannot write {path}: it was cut short. Is the disk full?")
 
@@ -186,6 +204,7 @@ def _functions(solution: Solution, indicators: Estimate) -> list[dolfinx.fem.Fun
     with together(layout.comm):
         flux = np.sum([system.evaluate(kernel, cells, [part]) for part in approximation.parts], 0)
     fields = {
+        "flux": np.pad(flux, [(0, 0), (0, 3 - layout.dim)]),
         "eta": np.sqrt(indicators.eta2),
         "osc": np.sqrt(indicators.osc2),
         "rank": np.full(layout.owned, layout.comm.rank),
@@ -202,7 +221,7 @@ def _functions(solution: Solution, indicators: Estimate) -> list[dolfinx.fem.Fun
     u = dolfinx.fem.Function(space, name="u")
     u.x.array[:] = solution.u.x.array
     functions = [u]
-    for name, values in ({"flux": np.pad(flux, [(0, 0), (0, 3 - layout.dim)])} | fields).items():
+    for name, values in fields.items():
         f = dolfinx.fem.Function(scalars if values.ndim == 1 else vectors, name=name)
         rows = f.x.array.reshape(-1, *values.shape[1:])
         rows[f.function_space.dofmap.list.ravel()] = layout.cell_halo.extend(values)

@@ -8,7 +8,7 @@ from dolfinx_fvm._backend.checks import check_choice
 
 STYLES = ("markdown", "latex")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_FORMS = {"seconds": ".2f", "total_ratio": ".5f"}
+_FORMATS = {"seconds": ".2f", "total_ratio": ".5f"}
 _SYMBOLS = {
     "level": r"$\ell$",
     "eta": r"$\eta$",
@@ -29,19 +29,35 @@ def table(
 ) -> str:
     """Lay out rows of text, integers, floats and None, and a last one of rates. Text stays text."""
     check_choice("style", style, STYLES)
-    forms = [_FORMS.get(c[0]) or _number_format(c) for c in zip(header, *rows, strict=True)]
+    columns = zip(header, *rows, strict=True)
+    formats = [_FORMATS.get(name) or _number_format(values) for name, *values in columns]
     symbols = _SYMBOLS if style == "latex" else {}
-    cells = [[symbols.get(name) or _cell(name, "", style) for name in header]]
-    cells += [[_cell(v, f, style) for v, f in zip(row, forms, strict=True)] for row in rows]
-    cells += [[_cell(v, ".3f", style) for v in rates]] if rates else []
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    padded = [[c.rjust(width) for c, width in zip(row, widths, strict=True)] for row in cells]
-    if style == "markdown":
-        padded.insert(1, ["-" * (width - 1) + ":" for width in widths])
-        return "".join(f"| {' | '.join(row)} |\n" for row in padded)
-    head, *body = (" & ".join(row) + r" \\" for row in padded)
-    begin = rf"\begin{{tabular}}{{{'r' * len(header)}}}"
-    return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+    texts = [[symbols.get(name) or _entry(name, "", style) for name in header]]
+    for row in rows:
+        texts.append([_entry(value, spec, style) for value, spec in zip(row, formats, strict=True)])
+    if rates:
+        texts.append([_entry(rate, ".3f", style) for rate in rates])
+    aligned = _aligned(texts)
+    return _markdown(aligned) if style == "markdown" else _latex(aligned)
+
+
+def _aligned(rows: list[list[str]]) -> list[list[str]]:
+    """Pad the entries on the left, so that those of a column are equally wide."""
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    return [list(map(str.rjust, row, widths)) for row in rows]
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    header, *body = rows
+    rule = ["-" * (len(name) - 1) + ":" for name in header]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *body])
+
+
+def _latex(rows: list[list[str]]) -> str:
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
+    alignment = "r" * len(rows[0])
+    begin = rf"\begin{{tabular}}{{{alignment}}}"
+    return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
 
 
 def _number_format(column: Sequence[object]) -> str:
@@ -50,11 +66,11 @@ def _number_format(column: Sequence[object]) -> str:
     return ".3f" if all(0.1 <= size < 1e3 for size in sizes) else ".2e"
 
 
-def _cell(value: object, form: str, style: str) -> str:
+def _entry(value: object, spec: str, style: str) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, float):
-        text = format(value, form) if value else "0"
+        text = format(value, spec) if value else "0"
         if style == "markdown":
             return text
         return "$" + re.sub(r"e\+?(-?)0?(\d+)", r"\\cdot10^{\1\2}", text) + "$"

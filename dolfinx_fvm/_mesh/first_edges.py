@@ -32,7 +32,7 @@ def _along_best_diagonal(comm: MPI.Intracomm, cells: Array, x: Array, keys: Arra
 
     Any total order is a colouring in the sense of Diening, Gehring and Storn, so bisection closes
     and makes at most 36 shapes per cell. Height along a space diagonal needs no communication,
-    favours long edges, and gives the Kuhn cubes of a structured mesh their ideal labels. Of the
+    favours long edges, and gives the Kuhn cubes of a structured mesh their ideal order. Of the
     four diagonals we take the one under which most cells start with their longest edge.
     """
 
@@ -41,6 +41,6 @@ def _along_best_diagonal(comm: MPI.Intracomm, cells: Array, x: Array, keys: Arra
 
     longest = np.max([length2(a, b) for a, b in itertools.combinations(cells.T, 2)], axis=0)
     signs = itertools.product([1], [1, -1], [1, -1])
-    options = [sort_cells(cells, height(x, UP * sign), keys) for sign in signs]
-    hits = [np.sum(length2(c[:, 0], c[:, 3]) > (1 - 1e-6) * longest) for c in options]
-    return options[reduce(comm, hits).argmax()]
+    orderings = [sort_cells(cells, height(x, UP * sign), keys) for sign in signs]
+    hits = [np.sum(length2(c[:, 0], c[:, 3]) > (1 - 1e-6) * longest) for c in orderings]
+    return orderings[reduce(comm, hits).argmax()]

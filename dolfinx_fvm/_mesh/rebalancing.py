@@ -36,7 +36,8 @@ def rebalance(
     """Give all ranks equally many cells, unless they nearly have. Collective."""
     n = len(cells)
     total = int(reduce(comm, n))
-    if reduce(comm, n, MPI.MAX) <= np.ceil(TOLERANCE * total / comm.size):
+    fullest = reduce(comm, n, MPI.MAX)
+    if fullest <= np.ceil(TOLERANCE * total / comm.size):
         return cells, vertices
     start = offset(comm, n)
     # The stretch that this rank is to hold, counted from its first cell.
@@ -64,7 +65,8 @@ def rebalance(
     vertices, index = _merge(vertices, Vertices(*columns))
     source, *columns = exchange(comm, ranks, *leaving.columns())
     arrived = Children(*columns)
-    arrived.simplices = index[arrived.simplices + np.searchsorted(vertex_source, source)[:, None]]
+    first_vertex = np.searchsorted(vertex_source, source)  # Of those from each cell's sender.
+    arrived.simplices = index[arrived.simplices + first_vertex[:, None]]
     result[:below] = arrived[:below]
     result[below + len(kept) :] = arrived[below:]
     return result, vertices

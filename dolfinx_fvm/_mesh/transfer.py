@@ -30,8 +30,8 @@ def transfer(layout: Layout, line: Sequence[Generation], f: Function) -> Functio
         )
     if f.function_space.mesh.geometry.x.dtype != np.float64:
         raise ValueError("Only functions in double precision can be transferred.")
-    same = element == layout.space.ufl_element()
-    space = layout.space if same else dolfinx.fem.functionspace(layout.space.mesh, element)
+    is_p1 = element == layout.space.ufl_element()
+    space = layout.space if is_p1 else dolfinx.fem.functionspace(layout.space.mesh, element)
     result = Function(space, name=f.name, dtype=f.dtype)
     if element.is_mixed:
         for i in range(space.num_sub_spaces):
@@ -72,7 +72,8 @@ def cell_table(layout: Layout, line: Sequence[Generation], f: Function) -> Array
 def maubach_table(layout: Layout, line: Sequence[Generation], f: Function) -> Array:
     """Return the coefficients of `f` on each owned cell in Maubach's order. Collective."""
     element = table_element(f, layout.dim)
-    if (stored := line[0].tables.get(f.count())) is not None:
+    stored = line[0].tables.get(f.count())
+    if stored is not None:
         return _hand_down(layout, line[1:], element.basix_element, stored)
     f = _whole(f)
     if element != f.ufl_element():
@@ -98,9 +99,8 @@ def _descend(layout: Layout, line: Sequence[Generation], f: Function) -> Array:
     values = f.x.array.reshape(-1, space.dofmap.bs)
     values = cpp.halo_of(layout.comm, space.dofmap.index_map).extend(values)
     dofs = space.dofmap.list.reshape(-1, element.dim)
-    return _hand_down(
-        layout, line[start + 1 :], element, reorder(element, values[dofs[: len(at)]], at)
-    )
+    table = reorder(element, values[dofs[: len(at)]], at)
+    return _hand_down(layout, line[start + 1 :], element, table)
 
 
 def _hand_down(
@@ -129,5 +129,5 @@ def _refuse_macro_element(f: Function) -> None:
 
 
 def _is_lagrange(element: ufl.AbstractFiniteElement) -> bool:
-    plain = not (element.is_mixed or element.is_quadrature or element.is_real)
-    return plain and element.basix_element.family == basix.ElementFamily.P
+    is_plain = not (element.is_mixed or element.is_quadrature or element.is_real)
+    return is_plain and element.basix_element.family == basix.ElementFamily.P

@@ -2,9 +2,13 @@
 
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dolfinx_fvm._backend.files import PathLike, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -16,7 +20,7 @@ IN_LEGEND = "curve"
 LONGEST_LEGEND = 6
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> "Figure":
     """Return an empty figure, with its size in inches."""
     try:
         import_module("matplotlib.figure")
@@ -29,7 +33,7 @@ def new_figure(width: float, height: float) -> Any:
     return NotebookFigure(figsize=(width, height), layout="constrained")
 
 
-def prepare(axes: Any, title: str | None, projection: str | None = None) -> Any:
+def prepare(axes: "Axes | None", title: str | None, projection: str | None = None) -> "Axes":
     """Return the given axes or those of a new figure, with the title."""
     if axes is None:
         axes = new_figure(5.8, 4.2).add_subplot(projection=projection)
@@ -42,7 +46,7 @@ def prepare(axes: Any, title: str | None, projection: str | None = None) -> Any:
     return axes
 
 
-def add_legend(axes: Any) -> None:
+def add_legend(axes: "Axes") -> None:
     """List our curves. Matplotlib itself would hide a label that starts with `_`."""
     lines = [line for line in axes.lines if line.get_gid() == IN_LEGEND]
     if lines:
@@ -53,7 +57,7 @@ def add_legend(axes: Any) -> None:
             text.set(text=line.get_label(), **VERBATIM)
 
 
-def finish(axes: Any, path: PathLike | None, overwrite: bool) -> Any:
+def finish(axes: "Axes", path: PathLike | None, overwrite: bool) -> "Figure":
     """Return the whole figure that holds the axes, and save it if there is a path."""
     figure = axes.figure.figure  # The first may be a subfigure.
     if path is not None:

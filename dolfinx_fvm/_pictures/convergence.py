@@ -1,15 +1,18 @@
 """Convergence plots."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._pictures.canvas import COLOURS, IN_LEGEND, LONGEST_LEGEND, add_legend, new_figure
 from dolfinx_fvm._pictures.slopes import Curve, draw_triangles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _NAMES = {
     "error": "energy error",
@@ -18,24 +21,26 @@ _NAMES = {
     "distance": "energy norm of the difference",
     "total_ratio": "FVM / FEM",
 }
+_NO_VALUES = "no positive values"
 _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"))
 
 
 def draw_convergence(
-    axes: Any,
+    axes: "Axes",
     histories: Mapping[str, History],
     columns: Sequence[str],
     slopes: Sequence[float] | None,
+    if_empty: str = _NO_VALUES,
 ) -> None:
     """Draw columns over the number of cells on log-log axes, with slope triangles."""
-    curves = _draw_columns(axes, histories, columns)
+    curves = _draw_columns(axes, histories, columns, if_empty)
     if axes.lines:
         axes.set_yscale("log")
     draw_triangles(axes, curves, slopes)
     add_legend(axes)
 
 
-def comparison_figure(fvm: History, fem: History) -> Any:
+def comparison_figure(fvm: History, fem: History) -> "Figure":
     """Draw the errors, estimators and imbalances of both methods, as far as they are known."""
     histories = {"FVM": fvm, "FEM": fem}
     has_errors = any(np.isfinite(h.column("total_ratio")).any() for h in histories.values())
@@ -48,15 +53,10 @@ def comparison_figure(fvm: History, fem: History) -> Any:
 
     titles = ["Error and estimator" if has_errors else "Estimator", "Distance between the methods"]
     draw_convergence(panels[0], histories, ["error", "eta"], None)
-    draw_convergence(panels[1], meshes, ["distance"], None)
+    draw_convergence(panels[1], meshes, ["distance"], None, if_empty="the solutions coincide")
     if has_errors:
         titles.append("Ratio of the total errors")
-        _draw_columns(panels[2], meshes, ["total_ratio"])
-        panels[2].axhline(1, color="0.3", linewidth=0.7, zorder=1)
-        panels[2].ticklabel_format(axis="y", useOffset=False)
-        low, high = panels[2].get_ylim()
-        panels[2].set_ylim(min(low, 0.98), max(high, 1.02))  # Round-off is not worth a curve.
-        add_legend(panels[2])
+        _draw_total_ratio(panels[2], meshes)
     titles.append("Largest imbalance of a box")
     _draw_columns(panels[-1], histories, ["imbalance"])
     panels[-1].set_yscale("log")
@@ -66,58 +66,88 @@ def comparison_figure(fvm: History, fem: History) -> Any:
     return figure
 
 
-def _short_label(x: float, _: int) -> str:
-    digit, power = f"{x:.0e}".split("e")
-    return rf"${digit}\times10^{{{int(power)}}}$" if digit in "25" else ""
+def _draw_total_ratio(axes: "Axes", histories: Mapping[str, History]) -> None:
+    _draw_columns(axes, histories, ["total_ratio"])
+    axes.axhline(1, color="0.3", linewidth=0.7, zorder=1)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, 0.98), max(high, 1.02))  # Round-off is not worth a curve.
+    add_legend(axes)
 
 
 def _draw_columns(
-    axes: Any, histories: Mapping[str, History], columns: Sequence[str]
+    axes: "Axes",
+    histories: Mapping[str, History],
+    columns: Sequence[str],
+    if_empty: str = _NO_VALUES,
 ) -> list[Curve]:
     """Draw the positive values, a colour for each history and a style for each column."""
-    curves, drawn = [], {}
+    curves = []
+    styles = {}  # Of the columns that were drawn, by name.
     # A long legend names each colour and each style once.
-    is_crowded = (
-        len(columns) > 1 < len(histories) and len(columns) * len(histories) > LONGEST_LEGEND
-    )
-    for k, (label, history) in enumerate(histories.items()):
-        cells, first = history.column("cells"), len(axes.lines)
-        for j, (column, (line, marker)) in enumerate(zip(columns, itertools.cycle(_STYLES))):
+    has_several_of_each = len(columns) > 1 and len(histories) > 1
+    is_crowded = has_several_of_each and len(columns) * len(histories) > LONGEST_LEGEND
+    for k, (run, history) in enumerate(histories.items()):
+        cells = history.column("cells")
+        lines_before = len(axes.lines)
+        for j, column in enumerate(columns):
             values = history.column(column)
-            shown = np.isfinite(values) & (values > 0)
-            if not shown.any():
+            is_shown = np.isfinite(values) & (values > 0)
+            if not is_shown.any():
                 continue
             name = _NAMES.get(column, column) if len(columns) > 1 else ""
-            text = ", ".join(filter(None, [str(label), name]))
             if is_crowded:
-                text = str(label) if len(axes.lines) == first else ""
+                text = str(run) if len(axes.lines) == lines_before else ""
+            else:
+                text = ", ".join(filter(None, [str(run), name]))
+            line, marker = _STYLES[j % len(_STYLES)]
+            colour = k if len(histories) > 1 else j
+            is_hollow = k % 2 == 1  # Curves that coincide both stay visible.
             axes.plot(
                 cells,
-                np.where(shown, values, np.nan),
+                np.where(is_shown, values, np.nan),
                 label=text,
                 gid=IN_LEGEND if text else None,
-                color=COLOURS[(k if len(histories) > 1 else j) % len(COLOURS)],
+                color=COLOURS[colour % len(COLOURS)],
                 linestyle=line,
                 linewidth=1.2,
                 marker=marker,
-                markersize=5 if k % 2 else 3,  # Curves that coincide both stay visible.
-                markerfacecolor="none" if k % 2 else None,
+                markersize=5 if is_hollow else 3,
+                markerfacecolor="none" if is_hollow else None,
                 markeredgewidth=0.8,
             )
-            drawn[name] = {"linestyle": line, "marker": marker, "markersize": 3}
-            if math.isfinite(rate := history.rate(column)):
-                curves.append(Curve(np.log10(cells[shown]), np.log10(values[shown]), rate))
-    for name, style in drawn.items() if is_crowded else []:
-        axes.plot([], [], label=name, gid=IN_LEGEND, color="0.4", **style)
-    axes.set(xscale="log", xlabel="number of cells")
-    if not drawn:
-        text = "the solutions coincide" if columns == ["distance"] else "no positive values"
-        axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+            styles[name] = {"linestyle": line, "marker": marker, "markersize": 3}
+            rate = history.rate(column)
+            if math.isfinite(rate):
+                curves.append(Curve(np.log10(cells[is_shown]), np.log10(values[is_shown]), rate))
+    if is_crowded:
+        for name, style in styles.items():
+            axes.plot([], [], label=name, gid=IN_LEGEND, color="0.4", **style)
+    _frame(axes, columns)
+    if styles:
+        _thin_out_ticks(axes)
+    else:
+        axes.text(0.5, 0.5, if_empty, ha="center", transform=axes.transAxes)
         axes.tick_params(which="both", left=False, labelleft=False, labelbottom=False)
-    elif (span := np.divide(*axes.get_xlim()[::-1])) > 2.5:  # Matplotlib's labels would overlap.
-        axes.xaxis.set_minor_formatter(_short_label if span < 100 else "")
+    return curves
+
+
+def _frame(axes: "Axes", columns: Sequence[str]) -> None:
+    axes.set(xscale="log", xlabel="number of cells")
     if len(columns) == 1:
         axes.set_ylabel(_NAMES.get(columns[0], columns[0]))
     axes.grid(color="0.9", linewidth=0.6)
     axes.set_axisbelow(True)
-    return curves
+
+
+def _thin_out_ticks(axes: "Axes") -> None:
+    """Write fewer numbers at the minor ticks, where matplotlib's would overlap."""
+    low, high = axes.get_xlim()
+    span = high / low
+    if span > 2.5:
+        axes.xaxis.set_minor_formatter(_tick_text if span < 100 else "")
+
+
+def _tick_text(x: float, _: int) -> str:
+    digit, power = f"{x:.0e}".split("e")
+    return rf"${digit}\times10^{{{int(power)}}}$" if digit in "25" else ""

@@ -1,6 +1,6 @@
 """Meshes, and values on their cells or vertices."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,11 +8,15 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._pictures.canvas import COLOURS, VERBATIM
 from dolfinx_fvm._pictures.triangles import Triangles
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+
 _SEGMENTS = 10_000  # In one path; the renderer refuses very long ones.
 _DECADES = 6  # The most that a logarithmic colour bar spans.
 
 
-def draw_edges(axes: Any, mesh: Triangles, boxes: bool, reference_edges: bool) -> None:
+def draw_edges(axes: "Axes", mesh: Triangles, boxes: bool, reference_edges: bool) -> None:
     """Draw the edges, the finer the more there are, and fit the axes to the mesh."""
     width = float(np.clip(13 / np.sqrt(len(mesh.cells)), 0.15, 0.9))
     _draw_segments(axes, mesh.edges(), "0.55" if boxes else "0.1", width, "edges")
@@ -23,24 +27,19 @@ def draw_edges(axes: Any, mesh: Triangles, boxes: bool, reference_edges: bool) -
     _frame(axes, mesh)
 
 
-def draw_marked(axes: Any, mesh: Triangles, marked: Array, beside_ranks: bool) -> None:
+def draw_marked(axes: "Axes", mesh: Triangles, marked: Array, beside_ranks: bool) -> None:
     """Fill the flagged cells."""
     from matplotlib.colors import ListedColormap
 
-    if marked.any():
-        colour = ListedColormap(["0.35" if beside_ranks else "#F5C16C"])
-        some = Triangles(mesh.x, mesh.cells[marked])
-        _fill(
-            axes,
-            some,
-            np.zeros(len(some.cells)),
-            cmap=colour,
-            alpha=0.5 if beside_ranks else None,
-            gid="marked",
-        )
+    if not marked.any():
+        return
+    colour = ListedColormap(["0.35" if beside_ranks else "#F5C16C"])
+    alpha = 0.5 if beside_ranks else None
+    some = Triangles(mesh.x, mesh.cells[marked])
+    _fill(axes, some, np.zeros(len(some.cells)), cmap=colour, alpha=alpha, gid="marked")
 
 
-def draw_ranks(axes: Any, mesh: Triangles, ranks: Array, size: int) -> None:
+def draw_ranks(axes: "Axes", mesh: Triangles, ranks: Array, size: int) -> None:
     """Colour the cells by their owner."""
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
@@ -52,7 +51,7 @@ def draw_ranks(axes: Any, mesh: Triangles, ranks: Array, size: int) -> None:
     _add_colour_bar(axes, filled, "rank", ticks=MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def draw_indicators(axes: Any, mesh: Triangles, values: Array, label: str) -> None:
+def draw_indicators(axes: "Axes", mesh: Triangles, values: Array, bar_text: str) -> None:
     """Colour the cells on a logarithmic scale. What lies below it, like 0, is grey."""
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm
@@ -62,25 +61,29 @@ def draw_indicators(axes: Any, mesh: Triangles, values: Array, label: str) -> No
     colours = colormaps["plasma"].with_extremes(under="0.85")
     norm = LogNorm(bottom * (1 - 1e-9), top)
     filled = _fill(axes, mesh, values.clip(bottom / 2), cmap=colours, norm=norm, gid="indicators")
-    _add_colour_bar(axes, filled, label, extend="min" if values.min() < bottom else "neither")
+    extend = "min" if values.min() < bottom else "neither"
+    _add_colour_bar(axes, filled, bar_text, extend=extend)
     _frame(axes, mesh)
 
 
-def draw_contours(axes: Any, mesh: Triangles, u: Array) -> None:
-    """Fill the bands between the level lines of a P1 function."""
+def draw_contours(axes: "Axes", mesh: Triangles, u: Array) -> None:
+    """Fill the bands between the contour lines of a P1 function."""
     from matplotlib.ticker import MaxNLocator
 
-    low, high = u.min(), u.max()
+    low = u.min()
+    high = u.max()
     if high - low <= 1e-10 * max(-low, high):  # A constant, whose round-off is not worth showing.
-        u, spread = np.full_like(u, low), abs(low) or 1.0
-        low, high = low - 0.51 * spread, low + 0.49 * spread
-    levels = np.linspace(low, high, 41)
-    bands = axes.tricontourf(*mesh.x.T, mesh.cells, u, levels=levels, cmap="viridis")
+        u = np.full_like(u, low)
+        spread = abs(low) or 1.0
+        high = low + 0.49 * spread
+        low = low - 0.51 * spread
+    heights = np.linspace(low, high, 41)
+    bands = axes.tricontourf(*mesh.x.T, mesh.cells, u, levels=heights, cmap="viridis")
     _add_colour_bar(axes, bands, "u", ticks=MaxNLocator(6))
     _frame(axes, mesh)
 
 
-def draw_surface(axes: Any, mesh: Triangles, u: Array) -> None:
+def draw_surface(axes: "Axes", mesh: Triangles, u: Array) -> None:
     """Draw the graph of a P1 function into 3D axes."""
     graph = axes.plot_trisurf(*mesh.x.T, mesh.cells, u, cmap="viridis", antialiased=False)
     graph.set(linewidth=0, rasterized=len(mesh.cells) > _SEGMENTS)
@@ -89,15 +92,16 @@ def draw_surface(axes: Any, mesh: Triangles, u: Array) -> None:
     axes.set_box_aspect(None, zoom=0.88)  # The layout does not make room for the labels.
 
 
-def _draw_segments(axes: Any, segments: Array, colour: str, width: float, name: str) -> None:
+def _draw_segments(axes: "Axes", segments: Array, colour: str, width: float, name: str) -> None:
     """Draw segments (n, 2, 2) as a few lines with gaps, as an object for each would be slow."""
     for start in range(0, len(segments), _SEGMENTS):
         some = segments[start : start + _SEGMENTS]
-        points = np.concatenate([some, np.full_like(some[:, :1], np.nan)], axis=1).reshape(-1, 2)
+        gaps = np.full_like(some[:, :1], np.nan)
+        points = np.concatenate([some, gaps], axis=1).reshape(-1, 2)
         axes.plot(*points.T, color=colour, linewidth=width, gid=name, solid_capstyle="round")
 
 
-def _fill(axes: Any, mesh: Triangles, values: Array, **style: Any) -> Any:
+def _fill(axes: "Axes", mesh: Triangles, values: Array, **style: object) -> "ScalarMappable":
     """Give each cell one colour. Flat shading would make an object for each cell."""
     corners = mesh.x[mesh.cells].reshape(-1, 2)
     apart = np.arange(len(corners)).reshape(-1, 3)
@@ -106,13 +110,14 @@ def _fill(axes: Any, mesh: Triangles, values: Array, **style: Any) -> Any:
     )
 
 
-def _add_colour_bar(axes: Any, colours: Any, label: str, **options: Any) -> None:
+def _add_colour_bar(axes: "Axes", colours: "ScalarMappable", text: str, **options: object) -> None:
     bar = axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)), **options)
-    bar.set_label(str(label), **VERBATIM)
+    bar.set_label(str(text), **VERBATIM)
 
 
-def _frame(axes: Any, mesh: Triangles) -> None:
-    low, high = mesh.x.min(axis=0), mesh.x.max(axis=0)
+def _frame(axes: "Axes", mesh: Triangles) -> None:
+    low = mesh.x.min(axis=0)
+    high = mesh.x.max(axis=0)
     margin = 0.02 * (high - low).max()
     xlim, ylim = np.column_stack([low - margin, high + margin])
     axes.set(xlim=xlim, ylim=ylim, aspect="equal")

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _USUAL = (-1 / 3, -1 / 2, -2 / 3, -1)
 _NEAR = 0.05  # A curve has a slope if its rate is this close.
@@ -26,7 +29,35 @@ class Curve:
         return np.interp(x, self.x, self.y, left=np.nan, right=np.nan)
 
 
-def draw_triangles(axes: Any, curves: Sequence[Curve], slopes: Sequence[float] | None) -> None:
+class _Triangle(NamedTuple):
+    """A slope triangle, in decimal logarithms.
+
+    Attributes:
+        x: The ends of its hypotenuse.
+        y: Likewise.
+        slope: That of the hypotenuse.
+        side: It lies below (-1) or above (1) its curve.
+        detour: How far the obstacles have pushed it from the curve.
+    """
+
+    x: Array
+    y: Array
+    slope: float
+    side: int
+    detour: float
+
+    @property
+    def upright(self) -> int:
+        """The end, 0 or 1, that has the upright leg. The right angle points away from the curve."""
+        return int(self.side * self.slope < 0)
+
+    @property
+    def base(self) -> float:
+        """The y of the horizontal leg."""
+        return float(self.y[1 - self.upright])
+
+
+def draw_triangles(axes: "Axes", curves: Sequence[Curve], slopes: Sequence[float] | None) -> None:
     """Draw each slope beside a curve that has it; by default, the usual ones that occur."""
     if not curves:
         return
@@ -36,50 +67,58 @@ def draw_triangles(axes: Any, curves: Sequence[Curve], slopes: Sequence[float] |
     obstacles = list(curves)
     for slope in slopes:
         reach = max(_NEAR, min(abs(c.rate - slope) for c in curves))
-        places = [
+        near_curves = [curve for curve in curves if abs(curve.rate - slope) <= reach]
+        candidates = [
             _place(curve, side, back, slope, gap, obstacles)
             for back in (0.1, 0.0, 0.3)
-            for curve in curves
-            if abs(curve.rate - slope) <= reach
+            for curve in near_curves
             for side in (-1, 1)
         ]
-        _, side, x, y = min(places, key=lambda place: place[0])
-        # The right angle points away from the curve, and the upright side has the label.
-        end = int(side * slope < 0)
-        level = y[1 - end]
-        obstacles += [Curve(x, y, slope), Curve(x, np.full(2, level), 0)]
-        axes.fill(10 ** np.r_[x, x[end]], 10 ** np.r_[y, level], fc="0.93", ec="0.3", lw=0.7)
-        if end:  # Make room for the label.
-            axes.update_datalim([(10 ** (x[1] + 0.4 * np.ptp(x)), 10**level)])
-        axes.annotate(
-            _text(slope),
-            (10 ** x[end], 10 ** y.mean()),
-            (3 if end else -3, 0),
-            textcoords="offset points",
-            ha="left" if end else "right",
-            va="center",
-            fontsize="small",
-        )
+        best = min(candidates, key=lambda triangle: triangle.detour)
+        obstacles.append(Curve(best.x, best.y, slope))
+        obstacles.append(Curve(best.x, np.full(2, best.base), 0))
+        _draw(axes, best)
 
 
 def _place(
     curve: Curve, side: int, back: float, slope: float, gap: float, obstacles: Sequence[Curve]
-) -> tuple[float, int, Array, Array]:
-    """Try a triangle below (-1) or above (1) a curve, this share of its length `back` from its end.
-
-    Returns:
-        How far the obstacles push it from the curve, the side, and the ends of its hypotenuse.
-    """
+) -> _Triangle:
+    """Try a triangle on one side of a curve, this share of its length `back` from its end."""
     x = curve.x[-1] - np.ptp(curve.x) * (back + np.linspace(0.2, 0, 9))
-    start = offset = np.max(side * (curve.at(x) - slope * x))
+    touching = np.max(side * (curve.at(x) - slope * x))
+    room = abs(slope) * np.ptp(x) + 2 * gap
     bands = [side * (other.at(x) - slope * x) for other in obstacles]
-    for near, far in sorted((np.nanmin(b), np.nanmax(b)) for b in bands if np.isfinite(b).any()):
-        if near < offset + abs(slope) * np.ptp(x) + 2 * gap:
+    ranges = [(np.nanmin(band), np.nanmax(band)) for band in bands if np.isfinite(band).any()]
+    offset = touching
+    for near, far in sorted(ranges):
+        if near < offset + room:
             offset = max(offset, far)
     ends = x[[0, -1]]
-    return float(offset - start), side, ends, slope * ends + side * (offset + gap)
+    y = slope * ends + side * (offset + gap)
+    return _Triangle(ends, y, slope, side, detour=float(offset - touching))
+
+
+def _draw(axes: "Axes", triangle: _Triangle) -> None:
+    """Draw a triangle, with its slope beside the upright leg."""
+    x = triangle.x
+    corners_x = np.r_[x, x[triangle.upright]]
+    corners_y = np.r_[triangle.y, triangle.base]
+    axes.fill(10**corners_x, 10**corners_y, fc="0.93", ec="0.3", lw=0.7)
+    is_text_right = triangle.upright == 1
+    if is_text_right:  # Make room for it.
+        axes.update_datalim([(10 ** (x[1] + 0.4 * np.ptp(x)), 10**triangle.base)])
+    axes.annotate(
+        _text(triangle.slope),
+        (10 ** x[triangle.upright], 10 ** triangle.y.mean()),
+        (3 if is_text_right else -3, 0),
+        textcoords="offset points",
+        ha="left" if is_text_right else "right",
+        va="center",
+        fontsize="small",
+    )
 
 
 def _text(slope: float) -> str:
     fraction = Fraction(slope).limit_denominator(6)
-    return (str(fraction) if abs(fraction - slope) < 1e-9 else f"{slope:.3g}").replace("-", "−")
+    text = str(fraction) if abs(fraction - slope) < 1e-9 else f"{slope:.3g}"
+    return text.replace("-", "−")

@@ -35,15 +35,21 @@ class Triangles:
                 "Pictures show triangle meshes only. Write tetrahedra for ParaView with "
                 "dolfinx_fvm.Series."
             )
-        state, halo = layout.state, layout.vertex_halo
-        cells = np.where(state.g[:, None] == 1, state.simplices, state.simplices[:, [0, 2, 1]])
-        x, cells = layout.x[: halo.owned, :2], halo.global_indices()[cells]
+        state = layout.state
+        halo = layout.vertex_halo
+        local_cells = np.where(
+            state.g[:, None] == 1, state.simplices, state.simplices[:, [0, 2, 1]]
+        )
+        cells = halo.global_indices()[local_cells]
+        x = layout.x[: halo.owned, :2]
         return cls(gather(layout.comm, x), gather(layout.comm, cells))
 
     def edges(self) -> Array:
         """Return the ends (edges, 2, 2) of each edge."""
-        low, high = np.sort(self.cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)).T
-        ends = np.divmod(np.unique(low * len(self.x) + high), len(self.x))
+        pairs = self.cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+        low, high = np.sort(pairs).T
+        keys = np.unique(low * len(self.x) + high)
+        ends = np.divmod(keys, len(self.x))
         return self.x[np.column_stack(ends)]
 
     def dual_faces(self) -> Array:

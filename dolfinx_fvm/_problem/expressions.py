@@ -12,7 +12,7 @@ def is_continuous(expression: Expr) -> bool:
     """Tell whether an expression is made of x and constants, without conditions."""
     kinds = (ufl.Coefficient, ufl.classes.Conditional, ufl.classes.GeometricQuantity)
     found = ufl.algorithms.analysis.extract_type(expression, kinds)
-    return all(isinstance(part, ufl.SpatialCoordinate) for part in found)
+    return all(isinstance(node, ufl.SpatialCoordinate) for node in found)
 
 
 def is_cellwise_constant(*expressions: Expr | None) -> bool:

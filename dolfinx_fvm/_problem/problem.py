@@ -5,7 +5,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy.typing as npt
+from ufl.classes import Expr
+
 from dolfinx_fvm._mesh.groups import Tag
+
+#: Numbers or UFL, in nested lists if they make a tensor. `Constant` and `Function` are UFL.
+type Value = npt.ArrayLike | Expr | Sequence[Value]
+#: A value, or a function of UFL's `x` that returns one.
+type Datum = Value | Callable[[Expr], Value]
+#: One datum for all places, or one for each tag.
+type Coefficient = Datum | Mapping[Tag, Datum]
 
 
 @dataclass(frozen=True)
@@ -49,18 +59,18 @@ class Problem:
         3.0
     """
 
-    diffusion: Any = 1
-    source: Any = 0
-    velocity: Any = None
-    reaction: Any = None
-    dirichlet: Any = _DEFAULT_ZERO
-    neumann: Mapping[Tag, Any] | None = None
-    robin: Mapping[Tag, tuple[Any, Any]] | None = None
-    exact: Any = None
+    diffusion: Coefficient = 1
+    source: Coefficient = 0
+    velocity: Coefficient | None = None
+    reaction: Coefficient | None = None
+    dirichlet: Coefficient | None = _DEFAULT_ZERO
+    neumann: Mapping[Tag, Coefficient] | None = None
+    robin: Mapping[Tag, tuple[Coefficient, Coefficient]] | None = None
+    exact: Coefficient | None = None
     singular_point: Sequence[float] | None = field(default=None, kw_only=True)
 
     @classmethod
-    def manufactured(cls, u: Callable[[Any], Any], **coefficients: Any) -> "Problem":
+    def manufactured(cls, u: Callable[[Expr], Value], **coefficients: Any) -> "Problem":
         """Return the problem whose solution is u, a function of UFL's `x`.
 
         The source and all boundary values follow from u. Where A jumps, the flux of u must not.
@@ -80,11 +90,13 @@ class Problem:
         allowed = ("diffusion", "velocity", "reaction", "neumann", "robin", "singular_point")
         if wrong := [name for name in coefficients if name not in allowed]:
             raise TypeError(f"manufactured takes only {', '.join(allowed)}, not {wrong[0]}.")
-        neumann, robin = coefficients.pop("neumann", None), coefficients.pop("robin", None)
+        neumann = coefficients.pop("neumann", None)
+        robin = coefficients.pop("robin", None)
         if neumann is not None:
-            single = isinstance(neumann, str) or not isinstance(neumann, Iterable)
-            neumann = dict.fromkeys([neumann] if single else neumann, Derived())
+            is_one_tag = isinstance(neumann, str) or not isinstance(neumann, Iterable)
+            neumann = dict.fromkeys([neumann] if is_one_tag else neumann, Derived())
         if isinstance(robin, Mapping):
-            robin = {t: (a[0] if isinstance(a, tuple) else a, Derived()) for t, a in robin.items()}
+            alphas = {tag: a[0] if isinstance(a, tuple) else a for tag, a in robin.items()}
+            robin = {tag: (alpha, Derived()) for tag, alpha in alphas.items()}
         problem = cls(source=Derived(), dirichlet=u, exact=u, **coefficients)
         return dataclasses.replace(problem, neumann=neumann, robin=robin)

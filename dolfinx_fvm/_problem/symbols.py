@@ -108,10 +108,12 @@ class Symbols:
 
         On an interface, `conditional(x[0] < 0, ...)` would give both cells the same value.
         """
-        if not (conditionals := extract_type(expression, ufl.classes.Conditional)):
+        conditionals = extract_type(expression, ufl.classes.Conditional)
+        if not conditionals:
             return expression
         a = corners(self.domain)
-        shift = 1e-3 * (sum(a[1:], a[0]) / len(a) - self.x)
+        centroid = sum(a[1:], a[0]) / len(a)
+        shift = 1e-3 * (centroid - self.x)
         varying = [
             w for w in extract_type(expression, ufl.Coefficient) if not w.is_cellwise_constant()
         ]
@@ -137,7 +139,7 @@ class Symbols:
                 f"{name} must be a real number, an array, a function of UFL's x, a Constant or a "
                 f"Function, not {value!r}."
             ) from error
-        shape = result.shape if isinstance(result, np.ndarray) else result.ufl_shape
+        shape = _shape(result)
         if shape not in shapes:
             wanted = " or ".join(f"of shape {s}" if s else "a scalar" for s in shapes)
             raise ValueError(f"{name} must be {wanted} in {self.d}D, but has the shape {shape}.")
@@ -188,25 +190,30 @@ class Symbols:
     ) -> Expr:
         """Put plain numbers into one table by cell label, and choose the rest by conditionals."""
         which = self._regions.assign(list(values), f"values of {name}")
-        if (missing := self._present[which[self._present] < 0]).size:
+        missing = self._present[which[self._present] < 0]
+        if missing.size:
             tags = " and ".join(map(self._regions.title, self._regions.members[missing[0]]))
             cells = f"the cells with the tag {tags}" if tags else "the cells without a tag"
             raise ValueError(f"{name} has no value for {cells}. {self._regions.listing()}")
-        parts = [self._single(f"{name}[{tag!r}]", value, shapes) for tag, value in values.items()]
-        shape = max(p.shape if isinstance(p, np.ndarray) else p.ufl_shape for p in parts)
+        pieces = [self._single(f"{name}[{tag!r}]", value, shapes) for tag, value in values.items()]
+        shape = max(map(_shape, pieces))
 
         table = np.zeros((which.size, *shape))
         result = self._region_field(table)
-        for i, part in enumerate(parts):
-            if isinstance(part, np.ndarray):
-                table[which == i] = part if part.shape == shape else part * np.eye(self.d)
+        for i, piece in enumerate(pieces):
+            if isinstance(piece, np.ndarray):
+                table[which == i] = piece if piece.shape == shape else piece * np.eye(self.d)
             else:
-                part = part if part.ufl_shape == shape else part * ufl.Identity(self.d)
+                piece = piece if piece.ufl_shape == shape else piece * ufl.Identity(self.d)
                 here = self._region_field((which == i).astype(float))
-                result = ufl.conditional(here > 0.5, part, result)
+                result = ufl.conditional(here > 0.5, piece, result)
         return result
 
     def _region_field(self, table: Array) -> ufl.Coefficient:
         symbol = self.field(self.space("DG", 0, table.shape[1:]))
         self._by_region[symbol] = table
         return symbol
+
+
+def _shape(value: Array | Expr) -> Shape:
+    return value.shape if isinstance(value, np.ndarray) else value.ufl_shape

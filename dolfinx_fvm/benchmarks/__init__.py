@@ -1,7 +1,7 @@
 """Test problems with their initial meshes."""
 
 import inspect
-from typing import Any
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -12,7 +12,7 @@ from dolfinx_fvm.benchmarks import _diffusion, _transport
 
 __all__ = ["NAMES", "load"]
 
-_MAKERS: dict[str, Any] = {
+_MAKERS: dict[str, Callable[..., _diffusion.Benchmark]] = {
     "smooth": _diffusion.smooth,
     "lshape": _diffusion.lshape,
     "kellogg": _diffusion.kellogg,

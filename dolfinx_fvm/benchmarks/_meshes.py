@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from mpi4py import MPI
 
@@ -19,7 +18,7 @@ def blocks(
     comm: MPI.Intracomm,
     *breaks: Sequence[float] | Array,
     without: Callable[[Array], Array] | None = None,
-) -> Any:
+) -> dolfinx.mesh.Mesh:
     """Mesh the blocks of a tensor grid, except those whose centres (d, n) are `without`.
 
     Both diagonals cut a rectangle into 4 triangles. A box is cut into Kuhn's 6 tetrahedra.
@@ -37,27 +36,32 @@ def blocks(
         lines = zip(index.T, breaks, strict=True)
         return np.column_stack([np.interp(i / 2, range(len(b)), b) for i, b in lines])
 
-    origins = 2 * np.array(list(itertools.product(*(range(len(b) - 1) for b in breaks))))
+    along_axes = [range(len(b) - 1) for b in breaks]
+    origins = 2 * np.array(list(itertools.product(*along_axes)))
     if without is not None:
         origins = origins[~without(place(origins + 1).T)]
     corners = (origins[:, None, None] + pattern).reshape(-1, d)
     vertices, cells = np.unique(corners, axis=0, return_inverse=True)
-    cells, x = cells.reshape(-1, d + 1), place(vertices)
+    cells = cells.reshape(-1, d + 1)
+    x = place(vertices)
     if comm.rank > 0:
-        cells, x = cells[:0], x[:0]
+        cells = cells[:0]
+        x = x[:0]
     element = basix.ufl.element("Lagrange", CELL_NAMES[d], 1, shape=(d,))
     ghosts = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     return dolfinx.mesh.create_mesh(comm, cells, element, x, ghosts)
 
 
-def tag_cells(msh: Any, tag: Callable[[Array], Array]) -> Any:
+def tag_cells(msh: dolfinx.mesh.Mesh, tag: Callable[[Array], Array]) -> dolfinx.mesh.MeshTags:
     """Tag the cells by their centres (3, n)."""
     centres = msh.geometry.x[msh.geometry.dofmaps[0]].mean(axis=1)
     cells = np.arange(len(centres))
     return dolfinx.mesh.meshtags(msh, msh.topology.dim, cells, tag(centres.T).astype(np.int32))
 
 
-def tag_sides(msh: Any, sides: Mapping[str, tuple[int, float]]) -> tuple[Any, dict[str, Any]]:
+def tag_sides(
+    msh: dolfinx.mesh.Mesh, sides: Mapping[str, tuple[int, float]]
+) -> tuple[TagList, dict[str, tuple[int, int]]]:
     """Tag the sides {name: (axis, coordinate)} from 1 on. Return the tags and their names."""
     dim = msh.topology.dim - 1
     found = [

@@ -1,12 +1,11 @@
 """Problems with convection, anisotropy, or other boundary conditions."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from dolfinx_fvm._backend.checks import check_number
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
@@ -18,10 +17,11 @@ from dolfinx_fvm.benchmarks._meshes import blocks, tag_cells, tag_sides
 def layer(comm: MPI.Intracomm, epsilon: float = 0.1) -> Benchmark:
     """Problem 6 of Mitchell's NIST collection: boundary layers of width ε at the outflow."""
     check_number("epsilon", epsilon)
-    msh = blocks(comm, *[np.linspace(-1, 1, 5)] * 2)
+    breaks = np.linspace(-1, 1, 5)
+    msh = blocks(comm, breaks, breaks)
     width = dolfinx.fem.Constant(msh, float(epsilon))
 
-    def u(x: Any) -> Any:
+    def u(x: Expr) -> Expr:
         layers = (1 - ufl.exp((x[0] - 1) / width)) * (1 - ufl.exp((x[1] - 1) / width))
         return layers * ufl.cos(ufl.pi * (x[0] + x[1]))
 
@@ -31,19 +31,21 @@ def layer(comm: MPI.Intracomm, epsilon: float = 0.1) -> Benchmark:
 def rotating(comm: MPI.Intracomm) -> Benchmark:
     """Test 5 of Herbin and Hubert's FVCA5: diffusion along circles, hardly across them."""
 
-    def A(x: Any) -> Any:
+    def A(x: Expr) -> Expr:
         return ufl.Identity(2) + (1e-3 - 1) * ufl.outer(x, x) / ufl.dot(x, x)
 
-    def u(x: Any) -> Any:
+    def u(x: Expr) -> Expr:
         return ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
 
-    msh = blocks(comm, *[np.linspace(0, 1, 5)] * 2)
+    breaks = np.linspace(0, 1, 5)
+    msh = blocks(comm, breaks, breaks)
     return Problem.manufactured(u, diffusion=A), AdaptiveMesh(msh)
 
 
 def battery(comm: MPI.Intracomm) -> Benchmark:
     """Problem 5 of the NIST collection: five anisotropic materials, with Robin conditions."""
-    xs, ys = (0, 6.1, 6.5, 8, 8.4), (0, 0.8, 1.6, 3.6, 18.8, 21.2, 23.2, 24)
+    xs = (0, 6.1, 6.5, 8, 8.4)
+    ys = (0, 0.8, 1.6, 3.6, 18.8, 21.2, 23.2, 24)
     rows = "1111", "5451", "2451", "3451", "2451", "5551", "1111"
     material = np.array([list(row) for row in rows], dtype=int)
     msh = blocks(comm, xs, ys)

@@ -104,23 +104,25 @@ class Kernel:
         }
         with together(comm):  # Each rank reads its own files of options.
             options = sorted(source.options().items())
-        tag = f"{batch.VERSION}{sizes}{options}{basix.__version__}"
-        tag += " ".join(source.rounded_literals(subject).values())
+        identity = f"{batch.VERSION}{sizes}{options}{basix.__version__}"
+        identity += " ".join(source.rounded_literals(subject).values())
         has_angle = bool(extract_type(integrand, _ANGLES))
         # Signatures hold printed points.
         with np.printoptions(threshold=10**9, formatter={"float_kind": lambda x: float(x).hex()}):
-            key = ffcx.naming.compute_signature([subject], tag)
+            key = ffcx.naming.compute_signature([subject], identity)
             code = library(
                 comm, key, lambda: batch.generate(subject, **sizes), signed_zeros=has_angle
             )
         self._entry = ctypes.cast(code.batch, ctypes.c_void_p).value
-        self._coefficients = [known[p] for p in map(code.position, range(len(known))) if p >= 0]
+        # FFCx drops the coefficients that the code does not read.
+        positions = [code.position(i) for i in range(len(known))]
+        self._coefficients = [known[position] for position in positions if position >= 0]
         self._scratch = batch.LANES * (self.size + sizes["coefficients"])
 
     def __call__(self, inputs: Inputs, entities: Array) -> Array:
         """Return the results (n, size) for all entities; see `chunks`."""
-        parts = [values for _, values in self.chunks(inputs, entities)]
-        return np.concatenate(parts) if parts else np.empty((0, self.size))
+        results = [values for _, values in self.chunks(inputs, entities)]
+        return np.concatenate(results) if results else np.empty((0, self.size))
 
     def chunks(self, inputs: Inputs, entities: Array) -> Iterator[tuple[Array, Array]]:
         """Yield some of the entities at a time, with their results (n, size).
@@ -135,9 +137,9 @@ class Kernel:
         mesh = (inputs.cells.shape[1] - 1, inputs.x, inputs.cells)
         data = (len(fields), fields, constants, scratch)
         for start in range(0, len(entities), _CHUNK):
-            part = np.ascontiguousarray(entities[start : start + _CHUNK])
-            values = np.empty((len(part), self.size))
+            chunk = np.ascontiguousarray(entities[start : start + _CHUNK])
+            values = np.empty((len(chunk), self.size))
             LOOPS.tabulate(
-                self._entry, *mesh, len(part), part[0].size, part, *data, self.size, values
+                self._entry, *mesh, len(chunk), chunk[0].size, chunk, *data, self.size, values
             )
-            yield part, values
+            yield chunk, values
