@@ -176,7 +176,7 @@ def test_bad_input_is_refused_on_every_rank(comm, shared_dir):
         "cell 99": lambda: fvm.plot.mesh(msh, marked=[99] * is_last),
         "suffix": lambda: fvm.plot.mesh(msh, path=shared_dir / "mesh"),
         "one matplotlib Axes": lambda: fvm.plot.mesh(msh, axes="left"),
-        "one value for each": lambda: fvm.plot.indicators(msh, np.ones(n + is_last)),
+        "one number per owned": lambda: fvm.plot.indicators(msh, np.ones(n + is_last)),
         "not negative": lambda: fvm.plot.indicators(msh, np.zeros(n) - is_last),
         "must be a Solution": lambda: fvm.plot.solution(msh),
         "must be a History": lambda: fvm.plot.convergence([power_law(-1)]),
