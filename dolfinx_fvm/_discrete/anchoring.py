@@ -35,7 +35,7 @@ def is_floating(system: System, equations: Equations) -> bool:
     if not any_rank(space.comm, not space.layout.connected_to(anchors).all()):
         return False
 
-    anchors |= _absorbing(system)
+    anchors |= _absorbing(system) | _outlets(system)
     has_no_anchor = not any_rank(space.comm, anchors.any())
     if has_no_anchor:
         anchors = space.halo.extend(_lowest_vertex(space))
@@ -63,7 +63,8 @@ def pinned(system: System, equations: Equations) -> Equations:
             "Over 0.1% of them is left over, and is spread evenly.",
             RuntimeWarning,
         )
-    spread = excess / space.domain_volume * space.box_volumes()
+    volumes = space.box_volumes()
+    spread = excess / reduce(space.comm, volumes.sum()) * volumes
     return replace(
         equations,
         load=equations.load - spread,
@@ -93,6 +94,23 @@ def _absorbing(system: System) -> Array:
     return flags
 
 
+def _outlets(system: System) -> Array:
+    """Flag the vertices through which a flow leaves that enters under an `inflow` condition."""
+    law = system.law
+    space = system.space
+    flags = np.zeros(space.halo.size, bool)
+    if law.b is None or not any(condition.is_total for condition in law.conditions):
+        return flags
+    form = system.measure.over_facets([law.outward(law.b), law.speed], system.measure.facet_rule())
+    kernel = system.measure.compile(form)
+    _, speed = system.total(kernel, space.layout.boundary_facets)
+    for condition, facets in system.facets.items():
+        outflow, _ = system.total(kernel, facets)
+        if not condition.is_total and outflow > 1e-6 * speed:
+            flags[facet_vertices(space.layout.cells, facets)] = True
+    return flags
+
+
 def _lowest_vertex(space: Space) -> Array:
     """Flag one owned vertex, the same on any partition and on all refinements. Collective."""
     halo = space.halo
@@ -115,7 +133,13 @@ def _check_constants_are_free(comm: MPI.Intracomm, equations: Equations) -> None
 
 def _check_balance(system: System) -> float:
     """Refuse data unless ∫f + ∫g is 0, as far as two rules agree. Return ∫|f| + ∫|g|."""
-    source = _amount(system, system.law.f, system.space.owned_cells)
+    space = system.space
+    rates = system.wells.loads.sum(axis=1)
+    rate, size = reduce(space.comm, [rates.sum(), np.abs(rates).sum()])
+    sources = [_amount(system, system.law.f, space.owned_cells), _Amount(rate, 0.0, size)]
+    for each, facets in system.source_facets.items():
+        sources.append(_amount(system, each.density / 2, facets))
+    source = _Amount(*np.sum(sources, axis=0))
     inflows = [_amount(system, each.g, facets) for each, facets in system.facets.items()]
     total = _Amount(*np.sum([source, *inflows], axis=0))
     if abs(total.integral) > 2 * total.doubt + 1e-9 * total.size:

@@ -9,18 +9,29 @@ The results are this rank's share, on the owned and ghost unknowns. Call these f
 
 import numpy as np
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, find_rows
 from dolfinx_fvm._discrete.space import Parts
 from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._problem.conditions import Condition
 
 
-def supply(system: System, cells: Array) -> Array:
-    """Return by box the source in these cells."""
+def supply(system: System, cells: Array, without: Array | None = None) -> Array:
+    """Return by box the sources in these cells, and on their sides except the facets `without`."""
     space = system.space
     sums = np.zeros(space.halo.size)
     for chunk, loads in system.run(system.method.kernels.load, cells):
         space.add_by_unknown(sums, chunk, loads)
+    wells = system.wells
+    if len(wells.cells):
+        is_counted = np.isin(wells.cells, cells)
+        space.add_by_unknown(sums, wells.cells[is_counted], wells.loads[is_counted])
+    for source, kernel in system.method.kernels.facet_sources.items():
+        facets = system.source_facets[source]
+        is_counted = np.isin(facets[:, 0], cells)
+        if without is not None:
+            is_counted &= find_rows(without, facets) < 0
+        facets = facets[is_counted]
+        space.add_by_unknown(sums, facets[:, 0], system.on_pieces(kernel, facets))
     return sums
 
 

@@ -54,6 +54,7 @@ def _suspects(law: Law, on_facet: bool) -> dict[str, Expr]:
     if on_facet:
         for condition in law.conditions:
             suspects |= condition.coefficients
+        suspects |= {each.name: each.density for each in law.facet_sources}
     else:
         suspects["source"] = source  # It comes last, as it may be derived from the others.
     return {name: value for name, value in suspects.items() if not has_type(value, ufl.FacetNormal)}

@@ -13,9 +13,10 @@ from ufl.core.expr import Expr
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import is_integer
 from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._dual.geometry import centroid, facet_centroid
 from dolfinx_fvm._dual.quadrature import Rule, simplex_rule
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
-from dolfinx_fvm._problem.symbols import Symbols
+from dolfinx_fvm._problem.law import Law
 
 #: One expression, or several whose integrals a kernel gives side by side.
 type Integrand = Expr | Sequence[Expr | float]
@@ -38,34 +39,59 @@ class Graded(NamedTuple):
 class Measure:
     """Integration over the cells and facets of the abstract mesh. Compiling is collective.
 
+    In a body of revolution, each integral has the weight 2πr, and so is over the whole ring.
+
     Attributes:
         comm: The ranks that compile together.
         d: The dimension.
         degree: The degree of quadrature, except on small cells.
         is_graded: Whether small cells get rules that are just exact for linear data.
-        cell_volume: |T| in UFL.
-        cell_volumes: The kernel for |T|.
+        is_revolved: Whether the integrals have that weight.
+        cell_volume: |T| in UFL, without the weight.
+        cell_volumes: The kernel for that.
+        sample_points: The d + 1 points at which the source is seen on a small cell.
     """
 
-    def __init__(self, comm: MPI.Intracomm, symbols: Symbols, degree: int | None) -> None:
+    def __init__(self, comm: MPI.Intracomm, law: Law, degree: int | None) -> None:
         """Take the user's `quadrature_degree`, which holds on all cells unless it is None."""
         if degree is not None and not (is_integer(degree) and 2 <= degree <= 15):
             raise ValueError(f"quadrature_degree must be from 2 to 15, or None, not {degree!r}.")
         self.comm = comm
-        self._symbols = symbols
+        self._symbols = symbols = law.symbols
+        self.is_revolved = law.radius is not None
         self.d = symbols.d
         self.degree = _DEFAULT_DEGREE if degree is None else degree
         self.is_graded = degree is None
         self.cell_volume = abs(ufl.JacobianDeterminant(symbols.domain)) / math.factorial(self.d)
         self.cell_volumes = self.compile(self.cell_volume, np.zeros((1, self.d)))
+        self.sample_points = simplex_rule(self.d, 2).points
+
+    def weight[T: (Expr, Array)](self, radius: T) -> T | float:
+        """Return the weight of the integrals where x[0] has this value."""
+        return 2 * math.pi * radius if self.is_revolved else 1.0
+
+    @property
+    def of_cell(self) -> Expr:
+        """The integral of 1 over the cell, in UFL."""
+        return self.cell_volume * self.weight(centroid(self._symbols.domain)[0])
+
+    @property
+    def of_facet(self) -> Expr:
+        """The integral of 1 over the facet, in UFL."""
+        domain = self._symbols.domain
+        return ufl.FacetArea(domain) * self.weight(facet_centroid(domain)[0])
+
+    def degree_for(self, small: bool, least: int) -> int:
+        """Return the degree of a rule. On a small cell it is the `least` that the weight allows."""
+        return least + self.is_revolved if small else self.degree
 
     def cell_rule(self, small: bool = False, least: int = 2) -> Rule:
         """Return the rule on a cell. On a small one it has the `least` degree that will do."""
-        return simplex_rule(self.d, least if small else self.degree)
+        return simplex_rule(self.d, self.degree_for(small, least))
 
     def facet_rule(self, small: bool = False, least: int = 2) -> Rule:
         """Like `cell_rule`, on a facet."""
-        return simplex_rule(self.d - 1, least if small else self.degree)
+        return simplex_rule(self.d - 1, self.degree_for(small, least))
 
     def over_cells(self, integrand: Integrand, rule: Rule) -> ufl.Form:
         """Return the integral over a cell."""
@@ -101,4 +127,5 @@ class Measure:
             slots = ufl.TestFunction(self._symbols.space("DG", 0, (len(integrand),)))
             restricted = slots("+") if kind is ufl.dS else slots
             integrand = ufl.dot(ufl.as_vector(list(integrand)), restricted)
-        return integrand * kind(domain=self._symbols.domain, metadata=rule.metadata)
+        weight = self.weight(self._symbols.x[0])
+        return weight * integrand * kind(domain=self._symbols.domain, metadata=rule.metadata)

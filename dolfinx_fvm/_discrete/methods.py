@@ -21,6 +21,7 @@ from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
 from dolfinx_fvm._problem.law import Law, law_of
 from dolfinx_fvm._problem.problem import Problem
+from dolfinx_fvm._problem.sources import FacetSource
 
 
 class Functions(NamedTuple):
@@ -51,6 +52,7 @@ class Kernels(NamedTuple):
         row_sums: Its product with u = 1, or None if that is 0. Diffusion adds no round-off to it.
         load: The element load.
         source_samples: f at the d + 1 points of the rule of degree 2, for `sampled_source`.
+        facet_sources: For each, half of its tested density: each of a facet's cells takes one.
         facet_matrix: For flux conditions with α or convection, what u adds to the outward flux.
         facet_load: For flux conditions, the tested g.
         boundary_values: For Dirichlet conditions, g at the vertices of a cell.
@@ -60,6 +62,7 @@ class Kernels(NamedTuple):
     row_sums: Graded | None
     load: Graded
     source_samples: Kernel | None
+    facet_sources: dict[FacetSource, Kernel]
     facet_matrix: dict[Condition, Kernel]
     facet_load: dict[Condition, Kernel]
     boundary_values: dict[Condition, Kernel]
@@ -100,6 +103,10 @@ class Method(ABC):
         """Return a density on facets, tested."""
 
     @abstractmethod
+    def at_point(self, barycentric: Array, blur: Array) -> Array:
+        """Return the test functions (n, d + 1) at points, whose coordinates have this round-off."""
+
+    @abstractmethod
     def points(self, d: int) -> Array:
         """Return the points at which a density is seen on a large cell or facet of dimension d."""
 
@@ -133,10 +140,13 @@ class Method(ABC):
             row_sums = measure.compile_graded(on_constants, law.operator_data)
         source_samples = None
         if self.functions.sampled_source is not None:
-            source_samples = measure.compile(law.f, measure.cell_rule(small=True).points)
+            source_samples = measure.compile(law.f, measure.sample_points)
 
         def load(small: bool) -> ufl.Form:
             return self.in_cells(self.source(small), small)
+
+        def half_of(source: FacetSource) -> ufl.Form:
+            return self.on_facets(law.symbols.from_inside(source.density) / 2)
 
         dirichlet = [each for each in law.conditions if each.is_dirichlet]
         others = [each for each in law.conditions if not each.is_dirichlet]
@@ -146,6 +156,7 @@ class Method(ABC):
             row_sums=row_sums,
             load=measure.compile_graded(load, self.load_data),
             source_samples=source_samples,
+            facet_sources={each: measure.compile(half_of(each)) for each in law.facet_sources},
             facet_matrix=self._facet_matrices(others),
             facet_load={each: measure.compile(self.on_facets(each.g)) for each in others},
             boundary_values={each: measure.compile(each.g, vertices) for each in dirichlet},
@@ -158,7 +169,7 @@ class Method(ABC):
             terms = []
             if condition.alpha is not None:
                 terms.append(condition.alpha * u)
-            if self.law.b is not None:
+            if self.law.b is not None and not (condition.is_total or condition.is_axis):
                 terms.append(self.outflow(u))
             if terms:
                 kernels[condition] = self.measure.compile(self.on_facets(sum(terms)))
@@ -187,21 +198,26 @@ class FiniteVolumes(Method):
         """Return the rule on the dual faces."""
         # The maximum principle holds only as well as the flows out of a box add up to ∫ div b.
         is_linear = small and is_cellwise_constant(self.law.b)
-        return face_rule(self.measure.d, 1 if is_linear else self.measure.degree)
+        return face_rule(self.measure.d, self.measure.degree_for(is_linear, 1))
 
     def sink(self, u: Expr, small: bool) -> ufl.Form:
         """Return cu, tested."""
         least = 1 if is_cellwise_constant(self.law.c) else 2
-        return self._in_boxes(self.law.sink(u), least if small else self.measure.degree)
+        return self._in_boxes(self.law.sink(u), self.measure.degree_for(small, least))
 
     def in_cells(self, density: Expr, small: bool) -> ufl.Form:
         """See `Method`."""
-        return self._in_boxes(density, 1 if small else self.measure.degree)
+        return self._in_boxes(density, self.measure.degree_for(small, 1))
 
     def on_facets(self, density: Expr) -> ufl.Form:
         """See `Method`."""
         rule = box_rule(self.measure.d - 1, self.measure.degree)
         return self.measure.over_facets(density * self._box_value(self.functions.test), rule)
+
+    def at_point(self, barycentric: Array, blur: Array) -> Array:
+        """See `Method`. The boxes that meet at a point share it equally."""
+        holds = barycentric >= barycentric.max(axis=1, keepdims=True) - blur
+        return holds / holds.sum(axis=1, keepdims=True)
 
     def points(self, d: int) -> Array:
         """See `Method`."""
@@ -245,6 +261,10 @@ class FiniteElements(Method):
         """See `Method`."""
         return self.measure.over_facets(density * self.functions.test, self.measure.facet_rule())
 
+    def at_point(self, barycentric: Array, blur: Array) -> Array:
+        """See `Method`. SUPG's streamline term leaves point sources out."""
+        return barycentric
+
     def points(self, d: int) -> Array:
         """See `Method`."""
         return simplex_rule(d, self.measure.degree).points
@@ -284,7 +304,7 @@ def discretise(
     sparse.LOOPS.load(forest.comm)
     law = law_of(problem, forest)
     symbols = law.symbols
-    measure = Measure(forest.comm, symbols, quadrature_degree)
+    measure = Measure(forest.comm, law, quadrature_degree)
     p1 = symbols.space("P", 1)
     is_sampled = measure.is_graded and not is_cellwise_constant(law.f)
     functions = Functions(

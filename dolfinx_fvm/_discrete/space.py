@@ -35,13 +35,14 @@ class Space:
         comm: Its private communicator.
         halo: The ownership of the unknowns.
         owned_cells: The indices of the owned cells.
-        volumes: |T| for the owned and ghost cells.
-        domain_volume: |Ω|.
+        volumes: |T| for the owned and ghost cells, without the measure's weight.
+        domain_volume: |Ω|, likewise.
         is_small: Which of the owned and ghost cells get the rules for small cells.
     """
 
     def __init__(self, mesh: AdaptiveMesh, measure: Measure) -> None:
         """Measure the cells."""
+        self._measure = measure
         self.mesh = mesh
         self.forest = forest_of(mesh)
         self.layout = layout = self.forest.layout
@@ -80,15 +81,32 @@ class Space:
         return sums
 
     def box_volumes(self) -> Array:
-        """Return |V_i| for each owned unknown. Collective."""
+        """Return the measure of the box V_i for each owned unknown. Collective."""
+        # Over a box's part of a cell, the mean of its own barycentric coordinate is this.
         corners = self.layout.dim + 1
-        shares = np.repeat(self.volumes[: self.layout.owned] / corners, corners)
-        return self.halo.collect(self.sum_by_unknown(self.owned_cells, shares))
+        return self._integrals(own_share=sum(1 / k for k in range(1, corners + 1)) / corners)
 
     def mean(self, values: Array) -> float:
         """Return the mean of a function over the domain. Collective."""
-        integral = reduce(self.comm, dot(values[: self.halo.owned], self.box_volumes()))
-        return float(integral / self.domain_volume)
+        hat_integrals = self._integrals(own_share=2 / (self.layout.dim + 2))
+        sums = [dot(values[: self.halo.owned], hat_integrals), hat_integrals.sum()]
+        integral, size = reduce(self.comm, sums)
+        return float(integral / size)
+
+    def _integrals(self, own_share: float) -> Array:
+        """Return the integral of each owned unknown's box or hat function. Collective.
+
+        On a cell, each has the mean 1 / (d + 1). The measure's weight is linear, and so counts at
+        their centre of mass, whose barycentric coordinate at their own vertex is `own_share`.
+        """
+        layout = self.layout
+        corners = layout.dim + 1
+        shares = np.repeat(self.volumes[: layout.owned, None] / corners, corners, axis=1)
+        if self._measure.is_revolved:
+            radii = layout.x[self.unknowns[: layout.owned], 0]
+            others = (radii.sum(axis=1, keepdims=True) - radii) / layout.dim
+            shares *= self._measure.weight(own_share * radii + (1 - own_share) * others)
+        return self.halo.collect(self.sum_by_unknown(self.owned_cells, shares))
 
     def prolongation(self) -> PETSc.Mat:
         """Return the matrix that brings values here from the mesh that was refined. Collective."""

@@ -13,9 +13,12 @@ from dolfinx_fvm._discrete.diagnosis import explain
 from dolfinx_fvm._discrete.measure import Graded, Measure
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Parts, Space
+from dolfinx_fvm._discrete.wells import Wells, place_wells
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
-from dolfinx_fvm._problem.conditions import Condition
+from dolfinx_fvm._problem.axis import check_radii
+from dolfinx_fvm._problem.conditions import Condition, facets_by_condition
 from dolfinx_fvm._problem.law import Law
+from dolfinx_fvm._problem.sources import FacetSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +34,16 @@ class System:
         space: The unknowns.
         data: The values that the law's placeholders had when the system was made.
         facets: For each condition, the facets of owned cells on which it holds.
+        source_facets: For each source on facets, both sides of those, where the cells are owned.
+        wells: The point sources in the owned cells.
     """
 
     method: Method
     space: Space
     data: Mapping[Expr, Array | Field]
     facets: Mapping[Condition, Array]
+    source_facets: Mapping[FacetSource, Array]
+    wells: Wells
 
     @property
     def law(self) -> Law:
@@ -113,13 +120,28 @@ class Approximation:
     is_delicate: bool = False
 
 
+def tested_by(system: System, method: Method) -> System:
+    """Return the system of another method with the same law and functions. Collective."""
+    wells = place_wells(method, system.space.layout, system.data)
+    return replace(system, method=method, wells=wells)
+
+
 def system_on(mesh: AdaptiveMesh, method: Method) -> System:
     """Return a method's system on the initial mesh or on a refinement of it. Collective."""
     space = Space(mesh, method.measure)
     layout = space.layout
-    labels = layout.facet_labels(layout.boundary_facets)
-    facets = {condition: condition.facets(layout, labels) for condition in method.law.conditions}
-    system = System(method, space, method.law.symbols.values(space.forest), facets)
+    law = method.law
+    if law.radius is not None and space.forest.projections:
+        check_radii(layout)
+    data = law.symbols.values(space.forest)
+    system = System(
+        method,
+        space,
+        data,
+        facets=facets_by_condition(law.conditions, layout),
+        source_facets={each: layout.labelled_facets(each.labels) for each in law.facet_sources},
+        wells=place_wells(method, layout, data),
+    )
     if method.kernels.source_samples is None:
         return system
     samples = _sample_source(system, method.kernels.source_samples)
@@ -129,7 +151,7 @@ def system_on(mesh: AdaptiveMesh, method: Method) -> System:
 def _sample_source(system: System, kernel: Kernel) -> Field:
     """Return the values at each small cell's vertices of the linear fit to its samples of f."""
     space = system.space
-    points = system.measure.cell_rule(small=True).points
+    points = system.measure.sample_points
     to_vertices = np.linalg.inv(to_barycentric(points)).T
     table = np.zeros((space.layout.owned, len(points)))
     small_cells = space.owned_cells[space.is_small[: space.layout.owned]]

@@ -49,6 +49,20 @@ def barycentric(domain: ufl.Mesh) -> tuple[list[Expr], list[Expr]]:
     return [1 - sum(values), *values], [-sum(gradients[1:], gradients[0]), *gradients]
 
 
+def centroid(domain: ufl.Mesh) -> Expr:
+    """Return the mean of the cell's vertices."""
+    first, *others = corners(domain)
+    return sum(others, first) / (1 + len(others))
+
+
+def facet_centroid(domain: ufl.Mesh) -> Expr:
+    """Return the mean of the vertices of the facet that holds the point."""
+    d = domain.geometric_dimension
+    values, _ = barycentric(domain)
+    opposite = _Largest([-value for value in values]).choose(corners(domain))
+    return ((d + 1) * centroid(domain) - opposite) / d
+
+
 def at_vertex(v: Expr, vertex: Expr, domain: ufl.Mesh) -> Expr:
     """Return the value at a vertex of the cell of a function that is affine on it."""
     return v + ufl.dot(ufl.grad(v), vertex - ufl.SpatialCoordinate(domain))

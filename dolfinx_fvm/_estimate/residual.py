@@ -26,8 +26,10 @@ from dolfinx_fvm._estimate.residual_forms import (
     Moments,
     ResidualForms,
 )
+from dolfinx_fvm._estimate.wells import near_wells
 from dolfinx_fvm._post.solution import Solution, approximation_of
 from dolfinx_fvm._problem.conditions import Condition
+from dolfinx_fvm._problem.sources import FacetSource
 
 _CANCELLATION = 1e-13  # Of ‖R‖² - |T| mean(R)², relative to ‖R‖².
 _SOLVER_NOISE = 1e-7  # Of the flux of a corrected u, relative to that flux.
@@ -59,6 +61,7 @@ class _Kernels(NamedTuple):
 
     cells: Graded
     interior_facets: Graded
+    facet_sources: dict[FacetSource, Kernel]
     boundary: dict[Condition, Kernel]
 
 
@@ -72,7 +75,7 @@ class ResidualEstimator:
         self._conditions = [
             condition
             for condition in method.law.conditions
-            if dirichlet_oscillation or not condition.is_dirichlet
+            if not condition.is_axis and (dirichlet_oscillation or not condition.is_dirichlet)
         ]
         self._corrected_forms = ResidualForms(method, mesh_size, is_corrected=True)
         self._plain_kernels = self._compile(ResidualForms(method, mesh_size, is_corrected=False))
@@ -104,7 +107,9 @@ class ResidualEstimator:
         if is_round_off and found.is_delicate:
             is_round_off = eta <= self._noise_of_corrected(system, u)
         energy = eta * math.sqrt(reduce(comm, least_units, MPI.MIN))
-        return Assessment(Estimate(eta2, osc2, eta, osc), Tolerance(energy=energy), is_round_off)
+        # Near a point source, the energy of the error is out of all proportion to the weighted η.
+        error = Tolerance(share=1.0) if system.law.point_sources else Tolerance(energy=energy)
+        return Assessment(Estimate(eta2, osc2, eta, osc), error, is_round_off)
 
     @functools.cached_property
     def _corrected_kernels(self) -> _Kernels:
@@ -117,6 +122,10 @@ class ResidualEstimator:
         return _Kernels(
             cells=measure.compile_graded(forms.on_cells, [*law.operator_data, law.f]),
             interior_facets=measure.compile_graded(forms.on_interior_facets, flux_data),
+            facet_sources={
+                each: measure.compile(forms.on_interior_facets(False, each.density))
+                for each in law.facet_sources
+            },
             boundary={each: measure.compile(forms.on_boundary(each)) for each in self._conditions},
         )
 
@@ -138,7 +147,8 @@ def _cell_terms(
     system: System, kernels: _Kernels, u: Parts
 ) -> Iterator[tuple[Array, CellTerms[Array]]]:
     for cells, values in system.run(kernels.cells, system.space.owned_cells, u):
-        yield cells, CellTerms(*values.T)
+        terms = CellTerms(*values.T)
+        yield cells, near_wells(system, cells, terms) if system.law.point_sources else terms
 
 
 def _facet_sums(system: System, kernels: _Kernels, u: Parts) -> tuple[Array, Array]:
@@ -161,6 +171,10 @@ def _facet_sums(system: System, kernels: _Kernels, u: Parts) -> tuple[Array, Arr
     for condition in system.law.conditions:
         if condition.is_interior:  # The flux may jump where u is given.
             pairs = pairs[~np.isin(layout.facet_labels(pairs[:, :2]), condition.labels)]
+    for source, kernel in kernels.facet_sources.items():
+        has_source = np.isin(layout.facet_labels(pairs[:, :2]), source.labels)
+        add(kernel, pairs[has_source], oscillates=True)
+        pairs = pairs[~has_source]
     add(kernels.interior_facets, pairs, oscillates=True)
     for condition, kernel in kernels.boundary.items():
         # The Dirichlet term is of order 3/2, and would hide the order 2 of osc.

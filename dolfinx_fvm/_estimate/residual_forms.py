@@ -69,7 +69,7 @@ class ResidualForms:
         law = self._law
         u = self._u
         x = law.symbols.x
-        volume = self._measure.cell_volume
+        volume = self._measure.of_cell
         R = self._method.source(small) - law.operator(u)
         units = 1 / law.diffusivity if law.is_pure_diffusion else 1
         blur2 = ROUND_OFF**2 * (u**2 + ufl.dot(x, x) * ufl.dot(ufl.grad(u), ufl.grad(u)))
@@ -84,8 +84,8 @@ class ResidualForms:
         least = 2 if is_cellwise_constant(law.c) else 4
         return self._measure.over_cells(terms, self._measure.cell_rule(small, least))
 
-    def on_interior_facets(self, small: bool) -> ufl.Form:
-        """Return the `Moments` of the jump J of the normal flux."""
+    def on_interior_facets(self, small: bool, density: Expr | None = None) -> ufl.Form:
+        """Return the `Moments` of the jump J of the normal flux, less a source's density."""
         law = self._law
         n = law.symbols.n("+")
         A = law.symbols.from_inside(law.A)
@@ -99,7 +99,9 @@ class ResidualForms:
             b = law.symbols.from_inside(law.b)
             J -= ufl.dot(b("+") - b("-"), n) * self._u("+")
             least = 2 if is_cellwise_constant(law.b) else 4
-        moments = Moments(J**2, J / ufl.sqrt(ufl.FacetArea(self._domain)("+")))
+        if density is not None:
+            J -= ufl.avg(law.symbols.from_inside(density))
+        moments = Moments(J**2, J / ufl.sqrt(self._measure.of_facet("+")))
         return self._measure.over_interior_facets(moments, self._measure.facet_rule(small, least))
 
     def on_boundary(self, condition: Condition) -> ufl.Form:
@@ -109,12 +111,12 @@ class ResidualForms:
         if condition.is_dirichlet:
             J = self._conductance() * self._significant(g - u, g)
         else:
-            J = g + self._law.outward(self._law.diffusive_flux(u))
+            J = g - self._law.boundary_operator(condition, u)
         if condition.alpha is not None:
-            J = self._significant(J - condition.alpha * u, g)
+            J = self._significant(J, g)
             # A large α holds u at g / α, and the term turns into that of a Dirichlet value.
             J /= ufl.max_value(1, abs(condition.alpha) / self._conductance())
-        moments = Moments(J**2, J / ufl.sqrt(ufl.FacetArea(self._domain)))
+        moments = Moments(J**2, J / ufl.sqrt(self._measure.of_facet))
         return self._measure.over_facets(moments, self._measure.facet_rule())
 
     def squared_flux(self) -> ufl.Form:

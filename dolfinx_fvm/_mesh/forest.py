@@ -1,7 +1,7 @@
 """A mesh as the leaves of its bisection trees, with its groups and its ancestors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -30,6 +30,8 @@ class Forest:
         line: The generations from the initial mesh to this one.
         interpolations: Those that lead here from the forest that was refined, if one was.
         parent_range: The global indices of the cells that this rank owned there.
+        point_groups: The points (n, d) of each group of the mesh file, on all ranks. A group
+            stands under its tag, and under each of its names.
     """
 
     layout: Layout
@@ -39,6 +41,7 @@ class Forest:
     line: tuple[Generation, ...]
     interpolations: tuple[Interpolation, ...] = ()
     parent_range: range = range(0)
+    point_groups: Mapping[int | str, Array] = field(default_factory=dict)
 
     @property
     def comm(self) -> MPI.Intracomm:

@@ -1,6 +1,6 @@
 """The balance of each box, term by term."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -14,7 +14,7 @@ from dolfinx_fvm._discrete import balances
 from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import FiniteVolumes, Method
 from dolfinx_fvm._discrete.space import Parts
-from dolfinx_fvm._discrete.system import System
+from dolfinx_fvm._discrete.system import System, tested_by
 from dolfinx_fvm._dual.geometry import Face
 from dolfinx_fvm._dual.quadrature import edges
 from dolfinx_fvm._post.fluxes import Fluxes
@@ -31,7 +31,7 @@ class Boxes:
 
     Attributes:
         volumes: |V_i|.
-        source: ∫ (f - cu) over V_i.
+        source: ∫ (f - cu) over V_i, with the sources at points and on facets there.
         outflow: What leaves V_i through the boundary, or into a Dirichlet condition.
         pairs: (faces, 2), the boxes i and j that each dual face separates.
         fluxes: (faces,), the flux from V_i to V_j through it.
@@ -61,7 +61,7 @@ class _Kernels(NamedTuple):
 def boxes(system: System, u: Parts) -> Boxes:
     """Evaluate the balances of the finite volume method, whichever method gave u. Collective."""
     if not isinstance(system.method, FiniteVolumes):
-        system = replace(system, method=system.method.cached(_with_plain_flux))
+        system = tested_by(system, system.method.cached(_with_plain_flux))
     space = system.space
     kernels = system.method.cached(_compile)
     cell_edges = edges(space.layout.dim)

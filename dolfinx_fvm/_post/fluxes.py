@@ -117,7 +117,8 @@ class Fluxes:
         known = self.boundary[is_inside[self.boundary.facets[:, 0]]]
         rim = seen_from_inside(is_rim)
         cells = space.owned_cells[is_inside[: layout.owned]]
-        pieces = known + self._share(rim[known.find(rim) < 0], cells, known)
+        open_rim = rim[known.find(rim) < 0]
+        pieces = known + self._share(open_rim, cells, known, without=open_rim)
         return self._total(pieces[pieces.find(seen_from_inside(is_tagged))])
 
     def _side(self, out_of: Side | None, neighbours: Array) -> Array:
@@ -140,8 +141,13 @@ class Fluxes:
             out_of = int(min(tags))
         return np.isin(layout.regions, groups.labels(out_of))
 
-    def _share(self, facets: Array, cells: Array, known: Pieces) -> Pieces:
-        """Give the facets what the boxes' parts in these cells lack beside the known pieces."""
+    def _share(
+        self, facets: Array, cells: Array, known: Pieces, without: Array | None = None
+    ) -> Pieces:
+        """Give the facets what the boxes' parts in these cells lack beside the known pieces.
+
+        The sources on the facets `without` count as lying outside the cells.
+        """
         system = self._system
         space = system.space
         flux_kernel = system.method.cached(_gradient_flux)
@@ -156,7 +162,7 @@ class Fluxes:
         lack -= space.sum_by_unknown(facets[:, 0], gradient_fluxes)
         near = cells[cells_with(space.unknowns[cells], box_areas > 0, at_least=1)]
         with together(self._comm):
-            lack += balances.supply(system, near)
+            lack += balances.supply(system, near, without)
             lack -= balances.loss(system, self._u, near)
 
         boxes = space.unknowns[facets[:, 0]]

@@ -9,9 +9,16 @@ from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.parallel import reduce, together
 from dolfinx_fvm._mesh.forest import Forest
+from dolfinx_fvm._problem.axis import check_radii
 from dolfinx_fvm._problem.conditions import Condition, read_conditions
 from dolfinx_fvm._problem.expressions import divergence
 from dolfinx_fvm._problem.problem import Derived, Problem
+from dolfinx_fvm._problem.sources import (
+    FacetSource,
+    PointSource,
+    read_facet_sources,
+    read_point_sources,
+)
 from dolfinx_fvm._problem.symbols import Shape, Symbols
 
 #: A counts as symmetric if its entries differ by less than this times its trace.
@@ -33,6 +40,8 @@ class Law:
         f: The source.
         exact: The solution, or None.
         conditions: The boundary conditions. They cover the boundary once.
+        point_sources: What enters at points, beside f.
+        facet_sources: What enters on interior facets.
     """
 
     problem: Problem
@@ -43,6 +52,13 @@ class Law:
     f: Expr
     exact: Expr | None
     conditions: tuple[Condition, ...] = ()
+    point_sources: tuple[PointSource, ...] = ()
+    facet_sources: tuple[FacetSource, ...] = ()
+
+    @property
+    def radius(self) -> Expr | None:
+        """The distance from the axis in a body of revolution, or None."""
+        return self.symbols.x[0] if self.problem.axisymmetric else None
 
     def flux(self, u: Expr) -> Expr:
         """Return the total flux -A∇u + bu."""
@@ -63,7 +79,15 @@ class Law:
 
     def operator(self, u: Expr) -> Expr:
         """Return div(-A∇u + bu) + cu, cell by cell."""
-        return divergence(self.flux(u)) + self.sink(u)
+        flux = self.flux(u)
+        spreading = 0 if self.radius is None else flux[0] / self.radius
+        return divergence(flux) + spreading + self.sink(u)
+
+    def boundary_operator(self, condition: Condition, u: Expr) -> Expr:
+        """Return the side of a flux condition that must equal its g."""
+        flux = self.flux(u) if condition.is_total else self.diffusive_flux(u)
+        transfer = 0 if condition.alpha is None else condition.alpha * u
+        return transfer - self.outward(flux)
 
     def outward(self, vector: Expr) -> Expr:
         """Return a vector's normal component on a facet, as the facet's cell sees it."""
@@ -131,6 +155,8 @@ def law_of(problem: Problem, forest: Forest) -> Law:
     with together(forest.comm):
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
+        if problem.axisymmetric not in (True, False):
+            raise TypeError(f"axisymmetric must be True or False, not {problem.axisymmetric!r}.")
         law = Law(
             problem,
             symbols,
@@ -147,12 +173,18 @@ def law_of(problem: Problem, forest: Forest) -> Law:
         else:
             f = symbols.coefficient("source", problem.source, ())
 
-    def derived_data(alpha: Expr | None) -> Expr:
-        g = symbols.kept(-law.outward(law.diffusive_flux(law.exact)))
-        return g if alpha is None else g + alpha * law.exact
+    def derived_data(condition: Condition) -> Expr:
+        return symbols.kept(law.boundary_operator(condition, law.exact))
 
-    conditions = read_conditions(problem, forest, symbols, derived_data)
-    return replace(law, f=f, conditions=tuple(conditions))
+    if problem.axisymmetric:
+        check_radii(forest.layout)
+    return replace(
+        law,
+        f=f,
+        conditions=tuple(read_conditions(problem, forest, symbols, derived_data)),
+        point_sources=tuple(read_point_sources(problem, forest, symbols)),
+        facet_sources=tuple(read_facet_sources(problem, forest, symbols)),
+    )
 
 
 def _nan_unless_definite(A: Expr, nan: Expr) -> Expr:

@@ -1,8 +1,7 @@
 """The problem as the user states it."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy.typing as npt
@@ -28,6 +27,10 @@ class DefaultZero(int):
 
 
 _DEFAULT_ZERO = DefaultZero()
+_MANUFACTURED = (
+    *("diffusion", "velocity", "reaction", "axisymmetric"),
+    *("neumann", "robin", "inflow", "singular_point"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +46,20 @@ class Problem:
         source: f.
         velocity: b.
         reaction: c.
-        dirichlet: The value of u. A single value holds on all the boundary that `neumann` and
-            `robin` leave. With a dict by facet tag, or None, what no tag names has A∇u·n = 0.
-            Beside `neumann` or `robin`, the default 0 gives a warning if it holds anywhere.
+        dirichlet: The value of u. A single value holds on all the boundary that the flux
+            conditions leave. With a dict by facet tag, or None, what no tag names has A∇u·n = 0.
+            Beside a flux condition, the default 0 gives a warning if it holds anywhere.
         neumann: `{tag: g}` for A∇u·n = g.
         robin: `{tag: (α, g)}` for A∇u·n + αu = g.
         exact: The solution u, if known, as a function of `x`. It serves to measure the error.
         singular_point: A vertex at which the gradient of `exact` is unbounded. The error is then
             integrated on layers that shrink towards it, as a plain rule misses much of it.
+        inflow: `{tag: g}` for the total flux (A∇u - bu)·n = g into the domain. So 0 is a wall.
+        point_sources: `{point: rate}`, where a point is a tuple of coordinates, or a point group
+            of the mesh file, each of whose points gets the rate. That is a number or a `Constant`.
+        facet_sources: `{tag: density}` on interior facets.
+        axisymmetric: Whether the mesh is the section of a body of revolution, with x[0] as the
+            radius. All integrals are then over the whole body, and the axis needs no condition.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -67,7 +76,12 @@ class Problem:
     neumann: Mapping[Tag, Coefficient] | None = None
     robin: Mapping[Tag, tuple[Coefficient, Coefficient]] | None = None
     exact: Coefficient | None = None
-    singular_point: Sequence[float] | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    singular_point: Sequence[float] | None = None
+    inflow: Mapping[Tag, Coefficient] | None = None
+    point_sources: Mapping[Sequence[float] | float | Tag, float | Expr] | None = None
+    facet_sources: Mapping[Tag, Coefficient] | None = None
+    axisymmetric: bool = False
 
     @classmethod
     def manufactured(cls, u: Callable[[Expr], Value], **coefficients: Any) -> "Problem":
@@ -77,9 +91,9 @@ class Problem:
 
         Args:
             u: The solution.
-            **coefficients: `diffusion`, `velocity`, `reaction` and `singular_point` as for
-                `Problem`; `neumann` as a list of tags; `robin` as `{tag: α}`. The rest of the
-                boundary is Dirichlet.
+            **coefficients: `diffusion`, `velocity`, `reaction`, `axisymmetric` and
+                `singular_point` as for `Problem`; `neumann` and `inflow` as lists of tags; `robin`
+                as `{tag: α}`. The rest of the boundary is Dirichlet.
 
         Example:
             >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -87,16 +101,17 @@ class Problem:
             >>> round(fvm.solve(problem, square).boundary_flux(), 6)  # ∫ f, with f = -Δu
             -2.0
         """
-        allowed = ("diffusion", "velocity", "reaction", "neumann", "robin", "singular_point")
-        if wrong := [name for name in coefficients if name not in allowed]:
-            raise TypeError(f"manufactured takes only {', '.join(allowed)}, not {wrong[0]}.")
-        neumann = coefficients.pop("neumann", None)
-        robin = coefficients.pop("robin", None)
-        if neumann is not None:
-            is_one_tag = isinstance(neumann, str) or not isinstance(neumann, Iterable)
-            neumann = dict.fromkeys([neumann] if is_one_tag else neumann, Derived())
+        for name in coefficients:
+            if name not in _MANUFACTURED:
+                raise TypeError(f"manufactured takes only {', '.join(_MANUFACTURED)}, not {name}.")
+        for name in ("neumann", "inflow"):
+            tags = coefficients.get(name)
+            if tags is not None:
+                is_single = isinstance(tags, str) or not isinstance(tags, Iterable)
+                coefficients[name] = dict.fromkeys([tags] if is_single else tags, Derived())
+        robin = coefficients.get("robin")
         if isinstance(robin, Mapping):
             alphas = {tag: a[0] if isinstance(a, tuple) else a for tag, a in robin.items()}
-            robin = {tag: (alpha, Derived()) for tag, alpha in alphas.items()}
-        problem = cls(source=Derived(), dirichlet=u, exact=u, **coefficients)
-        return dataclasses.replace(problem, neumann=neumann, robin=robin)
+            coefficients["robin"] = {tag: (alpha, Derived()) for tag, alpha in alphas.items()}
+        coefficients["source"] = Derived()
+        return cls(dirichlet=u, exact=u, **coefficients)

@@ -18,7 +18,7 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.cpp import CELL_NAMES, create_domain
 from dolfinx_fvm._backend.expressions import as_expression, computable, replace
 from dolfinx_fvm._backend.kernels.kernel import Field
-from dolfinx_fvm._dual.geometry import corners
+from dolfinx_fvm._dual.geometry import centroid
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.groups import Groups, Tag
 from dolfinx_fvm._mesh.transfer import cell_table, table_element
@@ -90,6 +90,14 @@ class Symbols:
         value = self._single(name, value, shapes)
         return self.number(value) if isinstance(value, np.ndarray) else value
 
+    def scalar(self, name: str, value: object) -> ufl.Constant:
+        """Turn the user's number or scalar `Constant` into a placeholder."""
+        if isinstance(value, dolfinx.fem.Constant) and not value.ufl_shape:
+            return self._borrow(value)
+        if not is_numeric(value) or np.ndim(np.array(value)):
+            raise TypeError(f"{name} must be a number or a scalar Constant, not {value!r}.")
+        return self.coefficient(name, value, ())
+
     def values(self, forest: Forest) -> dict[Expr, Array | Field]:
         """Return the present values of all placeholders on a mesh. Collective."""
         layout = forest.layout
@@ -111,9 +119,7 @@ class Symbols:
         conditionals = extract_type(expression, ufl.classes.Conditional)
         if not conditionals:
             return expression
-        a = corners(self.domain)
-        centroid = sum(a[1:], a[0]) / len(a)
-        shift = 1e-3 * (centroid - self.x)
+        shift = 1e-3 * (centroid(self.domain) - self.x)
         varying = [
             w for w in extract_type(expression, ufl.Coefficient) if not w.is_cellwise_constant()
         ]

@@ -26,10 +26,11 @@ def doubtful_conditions(system: System) -> list[str]:
     if rest is None:
         return []
     facets = system.facets[rest]
-    if isinstance(problem.dirichlet, DefaultZero) and (problem.neumann or problem.robin):
+    has_flux_conditions = problem.neumann or problem.robin or problem.inflow
+    if isinstance(problem.dirichlet, DefaultZero) and has_flux_conditions:
         place = _lowest_place(system.space.layout, facets)
         return [
-            f"The boundary that neumann and robin leave, as at {place}, is held at u = 0, since "
+            f"The boundary that the flux conditions leave, as at {place}, is held at u = 0, since "
             "dirichlet is 0 by default. Pass dirichlet=None to insulate it, or dirichlet=0 if you "
             "mean that."
         ]
@@ -40,7 +41,7 @@ def doubtful_conditions(system: System) -> list[str]:
         return []
     return [
         f"The flow enters at {place}, where the boundary has no condition. Nothing then says what "
-        "it carries in, and u can be far off. Give that inlet a Dirichlet or Robin condition, or "
+        "it carries in, and u can be far off. Give that inlet a dirichlet or inflow condition, or "
         "name it in neumann if you mean A∇u·n = 0."
     ]
 
@@ -50,9 +51,10 @@ def _inlet(system: System, facets: Array) -> str | None:
     law = system.law
     measure = system.measure
     space = system.space
-    speed = measure.compile(measure.over_cells(law.speed, measure.cell_rule(small=True)))
-    mean_speed = system.total(speed, space.owned_cells)[0] / space.domain_volume
-    flow = mean_speed * space.domain_volume ** (1 - 1 / measure.d)
+    kernel = measure.compile(measure.over_cells([law.speed, 1.0], measure.cell_rule(small=True)))
+    speed_integral, volume = system.total(kernel, space.owned_cells)
+    mean_speed = speed_integral / volume
+    flow = speed_integral / space.domain_volume ** (1 / measure.d)
 
     kernel = measure.compile(measure.over_facets([-law.outward(law.b), 1.0], measure.facet_rule()))
     with together(space.comm):

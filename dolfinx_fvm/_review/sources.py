@@ -109,6 +109,9 @@ def _densities(system: System) -> Iterator[tuple[str, Expr, Array]]:
     for condition, facets in system.facets.items():
         if not condition.is_dirichlet:
             densities += [(name, value, facets) for name, value in condition.coefficients.items()]
+    densities += [
+        (each.name, each.density, facets) for each, facets in system.source_facets.items()
+    ]
     for name, density, entities in densities:
         if density is None:
             continue
@@ -158,7 +161,7 @@ def _largest_in_cells(system: System, density: Expr) -> Array:
     is_small = system.space.is_small[: largest.size]
     for points, cells in [
         (system.method.points(measure.d), system.space.owned_cells[~is_small]),
-        (measure.cell_rule(small=True).points, system.space.owned_cells[is_small]),
+        (measure.sample_points, system.space.owned_cells[is_small]),
     ]:
         for part, values in measure.compile(density, points).chunks(system.inputs(), cells):
             largest[part] = np.abs(values).max(axis=1)

@@ -20,6 +20,7 @@ from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._mesh.topology import facet_vertices, height
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.problem import Derived
+from dolfinx_fvm._problem.sources import FacetSource
 
 Fingerprint = dict[str, list[float]]
 
@@ -28,7 +29,7 @@ class _Item(NamedTuple):
     """The midpoint rule for each component of a coefficient, and for 1; on facets or on cells."""
 
     kernel: Kernel
-    condition: Condition | None
+    place: Condition | FacetSource | None
 
 
 def of_mesh(space: Space) -> Fingerprint:
@@ -59,7 +60,14 @@ def of_mesh(space: Space) -> Fingerprint:
 def of_data(system: System) -> Fingerprint:
     """Describe a problem's coefficients and conditions on a mesh. Collective."""
     items = system.method.cached(_items)
-    return _total(system.space, {name: _pairs(system, item) for name, item in items.items()})
+    found = _total(system.space, {name: _pairs(system, item) for name, item in items.items()})
+    if system.measure.is_revolved:
+        found["axisymmetric"] = [1.0, 1.0]
+    for i, source in enumerate(system.law.point_sources):
+        rate = float(np.asarray(system.data[source.rate]))
+        numbers = [rate, len(source.points), *source.points.sum(axis=0).tolist()]
+        found[f"the point source {i}"] = [part for x in numbers for part in (x, abs(x))]
+    return found
 
 
 def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
@@ -78,25 +86,31 @@ def _items(method: Method) -> dict[str, _Item]:
     law = method.law
     measure = method.measure
 
-    def item(value: Expr, condition: Condition | None = None) -> _Item:
+    def item(value: Expr, place: Condition | FacetSource | None = None) -> _Item:
         shape = value.ufl_shape
         integrands = [value[i] for i in np.ndindex(shape)] if shape else [value]
-        if condition is None:
+        if place is None:
             form = measure.over_cells([*integrands, 1], simplex_rule(measure.d, 1))
         else:
             form = measure.over_facets([*integrands, 1], simplex_rule(measure.d - 1, 1))
-        return _Item(measure.compile(form), condition)
+        return _Item(measure.compile(form), place)
 
     coefficients = law.coefficients
     if isinstance(law.problem.source, Derived):
         del coefficients["source"]
     items = {name: item(value) for name, value in coefficients.items()}
     for condition in law.conditions:
-        kind = "Dirichlet" if condition.is_dirichlet else "flux"
+        if condition.is_axis:
+            continue
+        kind = "Dirichlet" if condition.is_dirichlet else "inflow" if condition.is_total else "flux"
         where = f"on the facet labels {condition.labels.tolist()}"
         items[f"the {kind} data {where}"] = item(condition.g, condition)
         if condition.alpha is not None:
             items[f"α {where}"] = item(condition.alpha, condition)
+    for source in law.facet_sources:
+        items[f"the source on the facet labels {source.labels.tolist()}"] = item(
+            source.density, source
+        )
     return items
 
 
@@ -104,8 +118,13 @@ def _pairs(system: System, item: _Item) -> Array:
     """Return this rank's pairs for an item: in all, for each cell label, and for its priority."""
     space = system.space
     layout = space.layout
-    condition = item.condition
-    entities = space.owned_cells if condition is None else system.facets[condition]
+    place = item.place
+    if place is None:
+        entities = space.owned_cells
+    elif isinstance(place, FacetSource):
+        entities = system.source_facets[place]
+    else:
+        entities = system.facets[place]
     dirichlet = [each for each in system.law.conditions if each.is_dirichlet]
     factors = np.sqrt(np.arange(1, item.kernel.size))
 
@@ -113,15 +132,15 @@ def _pairs(system: System, item: _Item) -> Array:
     by_label = np.zeros((len(space.forest.cell_groups.members), 2))
     priority = np.zeros(2)
     for chunk, values in item.kernel.chunks(system.inputs(), entities):
-        cells = chunk if condition is None else chunk[:, 0]
-        corners = layout.cells[chunk] if condition is None else facet_vertices(layout.cells, chunk)
+        cells = chunk if place is None else chunk[:, 0]
+        corners = layout.cells[chunk] if place is None else facet_vertices(layout.cells, chunk)
         weights = _weights(space, corners)
         components = np.where(np.isfinite(values), values, 0)[:, :-1]
         terms = weights * (components * factors).sum(axis=1)
         by_label[:, 0] += np.bincount(layout.regions[cells], terms, len(by_label))
         by_label[:, 1] += np.bincount(layout.regions[cells], abs(terms), len(by_label))
-        if condition in dirichlet:  # The later one holds where two meet.
-            priority += dirichlet.index(condition) * weights.sum()
+        if isinstance(place, Condition) and place.is_dirichlet:  # The later one holds.
+            priority += dirichlet.index(place) * weights.sum()
     return np.concatenate([by_label.sum(axis=0), by_label.ravel(), priority])
 
 

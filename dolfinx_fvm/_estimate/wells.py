@@ -1,0 +1,56 @@
+"""The estimator near point sources.
+
+There u has no finite energy, and the paper's indicators do not fall under refinement. So they are
+weighted by a power of the distance, and measure the error in a weighted energy norm. The cells that
+hold the point get a term for the source itself, which the mesh places only to within h.
+"""
+
+import numpy as np
+
+from dolfinx_fvm._backend.arrays import Array, find
+from dolfinx_fvm._discrete.system import System
+from dolfinx_fvm._estimate.residual_forms import CellTerms
+
+
+def near_wells(system: System, cells: Array, terms: CellTerms[Array]) -> CellTerms[Array]:
+    """Return the terms of some cells with the point sources in them, and with the weights."""
+    layout = system.space.layout
+    corners = layout.x[layout.cells[cells], : layout.dim]
+    centroids = corners.mean(axis=1)
+    volumes = system.space.volumes[cells]
+
+    # A source counts like a constant density on its cell, which does not oscillate.
+    wells = system.wells
+    squared_rates = np.zeros(cells.size)
+    rows = find(cells, wells.cells)
+    np.add.at(squared_rates, rows[rows >= 0], wells.loads[rows >= 0].sum(axis=1) ** 2)
+    added = squared_rates / (volumes * system.measure.weight(centroids[:, 0]))
+
+    weights = _weights(system, centroids, volumes ** (1 / layout.dim))
+    return terms._replace(
+        square=terms.square + added,
+        mean=np.sqrt(terms.mean**2 + added),
+        round_off=weights * terms.round_off,
+        cell_weight=weights * terms.cell_weight,
+        facet_weight=weights * terms.facet_weight,
+    )
+
+
+def _weights(system: System, centroids: Array, sizes: Array) -> Array:
+    """Return min(1, (distance + h) / L)^(d - 1/2) for the nearest source, with L = |Ω|^(1/d).
+
+    Any power between d - 2 and d gives u a finite norm. With this one, the error at a distance
+    from the sources falls as fast as it would without them.
+    """
+    d = system.measure.d
+    length = system.space.domain_volume ** (1 / d)
+    weights = np.ones(len(centroids))
+    for source in system.law.point_sources:
+        for point in source.points:
+            # On the axis of a body of revolution, a point is one of space. Elsewhere it is a ring.
+            is_on_axis = system.measure.is_revolved and point[0] <= 1e-9 * length
+            dimension = d + is_on_axis
+            if dimension > 1:
+                distances = np.sqrt(((centroids - point) ** 2).sum(axis=1)) + sizes
+                weights = np.minimum(weights, (distances / length) ** (dimension - 0.5))
+    return weights
