@@ -64,7 +64,13 @@ def test_an_electrode_inside_feeds_both_sides(mesh):
 def test_boxes_close_their_balances(comm, mesh):
     d = mesh.mesh.topology.dim
     problem = fvm.Problem(
-        0.01, 2, [1, 0.5, 0][:d], 3, dirichlet={"left": 1}, robin={"back": (1, 0)}
+        0.01,
+        2,
+        [1, 0.5, 0][:d],
+        3,
+        dirichlet={"left": 1},
+        neumann={"front": 0},
+        robin={"back": (1, 0)},
     )
     solution = fvm.solve(problem, mesh)
     boxes, numbers = solution.boxes(), solution.u.function_space.dofmap.index_map

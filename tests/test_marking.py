@@ -47,7 +47,7 @@ def test_second_step_adds_the_fewest_cells(comm, seed):
             both.add(cell)
     mine = split(comm, rng, 200)
     found = mark(private(comm), eta2[mine], osc2[mine], 0.5, 0.4, lambda at: mine.start + at)
-    assert set(np.flatnonzero(helpers.gather(comm, found.cells))) == both
+    assert set(helpers.gather(comm, mine.start + found.cells)) == both
     assert (found.marked, found.marked_eta) == (len(both), len(first))
     assert found.osc_fraction == pytest.approx(osc2[first].sum() / osc2.sum())
 
