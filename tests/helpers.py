@@ -21,7 +21,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu"}
 def create(comm, x, cells, ghosted=True):
     """Distribute a mesh that every rank describes."""
     x, cells = np.asarray(x, float), np.asarray(cells, np.int64)
-    name = {3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+    name = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
     element = basix.ufl.element("P", name, 1, shape=(x.shape[1],))
     mode = dolfinx.mesh.GhostMode.shared_facet if ghosted else dolfinx.mesh.GhostMode.none
     keep = slice(None) if comm.rank == 0 else slice(0)
@@ -30,7 +30,9 @@ def create(comm, x, cells, ghosted=True):
 
 
 def grid(comm, d, n, **options):
-    """The unit square or cube with n cells along each side."""
+    """The unit interval, square or cube with n cells along each side."""
+    if d == 1:
+        return dolfinx.mesh.create_unit_interval(comm, n, **options)
     maker = dolfinx.mesh.create_unit_square if d == 2 else dolfinx.mesh.create_unit_cube
     return maker(comm, *[n] * d, **options)
 

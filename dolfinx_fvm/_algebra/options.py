@@ -13,11 +13,11 @@ Options = Mapping[str, str | float | None]
 
 # Numbers of unknowns, by dimension.
 #: Up to here LU is the fastest, and each rank factorises on its own.
-LU_BEATS_MULTIGRID = {2: 4000, 3: 1500}
+LU_BEATS_MULTIGRID = {1: 100_000, 2: 4000, 3: 1500}
 #: Up to here LU is the fastest on a mesh that has no coarser ones.
-LU_BEATS_AMG = {2: 100_000, 3: 15_000}
+LU_BEATS_AMG = {1: 10_000_000, 2: 100_000, 3: 15_000}
 #: Up to here LU fits into a few GB, and takes over where multigrid is slow.
-LU_FITS = {2: 4_000_000, 3: 300_000}
+LU_FITS = {1: 10_000_000, 2: 4_000_000, 3: 300_000}
 
 #: The iterations that a solver gets if LU cannot take over from it.
 MANY_ITERATIONS = 2000
@@ -111,7 +111,7 @@ def _lu(comm: MPI.Intracomm, d: int, size: int) -> Options:
     packages = _parallel_lu()
     if packages and size > LU_BEATS_MULTIGRID[d]:
         options = {**gmres, "pc_type": "lu", "pc_factor_mat_solver_type": packages[0]}
-        if d == 2 and packages[0] == "mumps":
+        if d <= 2 and packages[0] == "mumps":
             # Finding a nested dissection takes longer than it saves over minimum degree.
             options["mat_mumps_icntl_7"] = 0
         return options

@@ -14,7 +14,7 @@ from dolfinx import cpp
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.halo import Halo
 
-CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
 @dataclass(frozen=True)

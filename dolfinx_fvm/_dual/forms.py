@@ -7,6 +7,7 @@ import ufl
 from ufl.classes import Expr
 
 from dolfinx_fvm._backend.checks import is_integer
+from dolfinx_fvm._backend.cpp import CELL_NAMES
 from dolfinx_fvm._backend.expressions import as_expression, computable, without_integers
 from dolfinx_fvm._dual.geometry import Box, Face
 from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, vertex_rule
@@ -130,10 +131,11 @@ def _checked(
     d = domain.geometric_dimension
     cell = domain.ufl_cell().cellname
     is_straight = domain.ufl_coordinate_element().embedded_superdegree == 1
-    if (cell, d) not in [("triangle", 2), ("tetrahedron", 3)] or not is_straight:
+    if cell != CELL_NAMES.get(d) or not is_straight:
         raise ValueError(
-            "Dual boxes need straight triangles in the plane or straight tetrahedra, but the mesh "
-            f"has {'' if is_straight else 'curved '}{cell} cells with {d} coordinates."
+            "Dual boxes need straight triangles in the plane or straight tetrahedra, or intervals "
+            f"on a line, but the mesh has {'' if is_straight else 'curved '}{cell} cells with {d} "
+            "coordinates."
         )
     f = as_expression(f)
     f = without_integers(computable(name, f))

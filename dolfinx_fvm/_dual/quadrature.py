@@ -37,6 +37,8 @@ class Rule(NamedTuple):
 @functools.cache
 def simplex_rule(d: int, degree: int) -> Rule:
     """Return a rule with interior points and positive weights."""
+    if d == 0:  # A facet of an interval.
+        return Rule(np.zeros((1, 0)), np.ones(1))
     # Basix's default rules on tetrahedra have negative weights (degrees 3 and 4) or points on the
     # facets (degree 5), where data may jump.
     unfit = d == 3 and 2 < degree <= 15

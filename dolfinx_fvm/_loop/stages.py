@@ -23,7 +23,7 @@ from dolfinx_fvm._problem.problem import Problem
 
 # By dimension, the cells that make up this part of the bulk of η² get one more bisection. That
 # halves the number of levels for few more cells; these parts took the least work to a given error.
-_URGENT = {2: 0.9, 3: 0.4}
+_URGENT = {1: 0.9, 2: 0.9, 3: 0.4}
 
 
 class Stages:
@@ -101,7 +101,7 @@ class Stages:
             extra = urgency(
                 self.comm, estimate.eta2, estimate.osc2, theta, settings.osc_bulk, layout.heights
             )
-            times[marked] = layout.dim - 1 + extra[marked]
+            times[marked] = max(layout.dim - 1, 1) + extra[marked]
         return times
 
     def refine(self, mesh: AdaptiveMesh, bisections: Array) -> AdaptiveMesh:

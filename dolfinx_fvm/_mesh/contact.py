@@ -154,7 +154,8 @@ def _common_segments(facets: _Rim, others: _Rim) -> list[Array]:
     is_own_cell = shared == d
     near = np.flatnonzero(~is_apart & ~is_own_cell)
     segments = []
-    for a, b in itertools.combinations(range(d), 2):
+    edges = list(itertools.combinations(range(d), 2)) or [(0, 0)]  # In 1D, a facet is a point.
+    for a, b in edges:
         span = _span_inside(depths[near, a], depths[near, b])
         start = points[near, a, None]
         end = points[near, b, None]

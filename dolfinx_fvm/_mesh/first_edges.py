@@ -13,6 +13,8 @@ from dolfinx_fvm._mesh.topology import UP, height, sort_cells
 
 def maubach_order(comm: MPI.Intracomm, cells: Array, x: Array, keys: Array) -> Array:
     """Order the vertices of cells (n, d + 1) for Maubach's rule with g = d. Collective."""
+    if cells.shape[1] == 2:  # An interval has no other edge to choose.
+        return sort_cells(cells, height(x), keys)
     if cells.shape[1] == 3:
         return _longest_edge_outside(sort_cells(cells, height(x), keys), x)
     return _along_best_diagonal(comm, cells, x, keys)

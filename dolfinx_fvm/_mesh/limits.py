@@ -14,7 +14,10 @@ GLOBAL_LIMIT = int(np.iinfo(PETSc.IntType).max)
 #: An edge is not cut below this fraction of its coordinates, where its halves keep 3 to 4 digits,
 SHORTEST_RELATIVE = 2.0**-40
 #: nor below this length, by dimension, where squared gradients and areas leave the range of floats.
-SHORTEST = {2: 1e-100, 3: 1e-60}
+SHORTEST = {1: 1e-100, 2: 1e-100, 3: 1e-60}
+
+# Bisection tends to 1 interval, 2 triangles or 5 to 6 tetrahedra per vertex; this leaves a margin.
+_CELLS_PER_TEN_VERTICES = {1: 9, 2: 19, 3: 40}
 
 
 class RefinementLimitError(ValueError):
@@ -39,8 +42,7 @@ def check_size(comm: MPI.Intracomm, d: int, cells: int) -> None:
             f"The refined mesh would have at least {most:,} cells on one rank, but DOLFINx's "
             f"32-bit local indices allow {LOCAL_LIMIT // (d * (d + 1)):,}. Use more ranks."
         )
-    # Bisection tends to 2 triangles or 5 to 6 tetrahedra per vertex; this leaves a margin.
-    allowed = GLOBAL_LIMIT * (19 if d == 2 else 40) // 10
+    allowed = GLOBAL_LIMIT * _CELLS_PER_TEN_VERTICES[d] // 10
     if total > allowed:
         raise RefinementLimitError(
             f"The refined mesh would have at least {total:,} cells, but the indices of this PETSc "

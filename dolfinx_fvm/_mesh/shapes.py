@@ -73,8 +73,10 @@ def smallest_angles(corners: Array) -> Array:
 def worst_angle(layout: Layout, below: float = 90.0) -> Angle | None:
     """Return the least of the mesh's `smallest_angles`, if it is below so many degrees. Collective.
 
-    A low bound saves time. With the default there is always a result.
+    A low bound saves time. With the default there is always a result, except on intervals.
     """
+    if layout.dim == 1:
+        return None
     x = layout.x
     cells = layout.cells[: layout.owned]
     suspects = cells[_least_sines(x, cells) < np.sin(np.radians(below))]

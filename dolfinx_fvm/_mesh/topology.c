@@ -66,7 +66,7 @@ int64_t pair_facets(int32_t d, int64_t n, int64_t owned, const int32_t *cells, i
   int64_t count = 0;
   for (int64_t c = 0; c < n; c++, cells += d + 1)
     for (int f = 0; f <= d; f++) {
-      int32_t second = cells[f <= 1 ? 2 : 1], last = cells[f == d ? d - 1 : d];
+      int32_t last = cells[f == d ? d - 1 : d], second = d == 1 ? last : cells[f <= 1 ? 2 : 1];
       int32_t *link = first + cells[f == 0];
       while (*link >= 0 && (entry[*link].second != second || entry[*link].last != last))
         link = &entry[*link].next;

@@ -26,6 +26,7 @@ from dolfinx_fvm._mesh.shapes import sliver_warning
 type Tags = dolfinx.mesh.MeshTags | TagList
 Unjoined = Literal["warn", "merge", "keep"]
 
+_MEASURES = {1: "length", 2: "area", 3: "volume"}
 _STRAIGHTENED = (
     "The mesh's higher-order cells are straightened. Use projections to follow a curved boundary."
 )
@@ -163,10 +164,11 @@ def _tags_of_sides(msh: dolfinx.mesh.Mesh, labels: Array, members: Members) -> T
 
 
 def cell_facets(msh: dolfinx.mesh.Mesh) -> Array:
-    """Return DOLFINx's facets (n, d + 1) of each owned and ghost cell. Collective."""
+    """Return DOLFINx's facets (n, d + 1) of each cell, opposite its vertices. Collective."""
     d = msh.topology.dim
     msh.topology.create_connectivity(d, d - 1)
-    return msh.topology.connectivity(d, d - 1).array.reshape(-1, d + 1)
+    facets = msh.topology.connectivity(d, d - 1).array.reshape(-1, d + 1)
+    return facets[:, ::-1] if d == 1 else facets  # Basix's facet f of an interval is its vertex f.
 
 
 def check_shapes(x: Array, cells: Array) -> None:
@@ -186,7 +188,7 @@ def check_shapes(x: Array, cells: Array) -> None:
         points = ", ".join(map(point_text, corners[flat.argmax()]))
         raise ValueError(
             f"The cell with the vertices {points} is degenerate: it has no "
-            f"{'area' if d == 2 else 'volume'}. Repair the mesh there."
+            f"{_MEASURES[d]}. Repair the mesh there."
         )
 
 
@@ -199,7 +201,13 @@ def _dimension(msh: object) -> int:
     name = msh.topology.cell_name()
     if name != cpp.CELL_NAMES.get(d):
         raise ValueError(
-            f"The mesh has {name} cells, but bisection and dual boxes need triangles or tetrahedra."
+            f"The mesh has {name} cells, but bisection and dual boxes need triangles or "
+            "tetrahedra, or intervals in 1D."
+        )
+    if d == 1 and msh.geometry.dim != d:
+        raise ValueError(
+            f"The mesh is a curve: its intervals have {msh.geometry.dim} coordinates. "
+            "If it is straight, create it with one (gdim=1), or use read_mesh."
         )
     if msh.geometry.dim != d:
         raise ValueError(

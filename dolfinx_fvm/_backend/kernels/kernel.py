@@ -134,12 +134,23 @@ class Kernel:
         fields = np.array([inputs.data[c].as_struct() for c in self._coefficients], np.int64)
         constants = np.concatenate([[], *(np.ravel(inputs.data[c]) for c in self._constants)])
         scratch = np.zeros(self._scratch)
-        mesh = (inputs.cells.shape[1] - 1, inputs.x, inputs.cells)
+        d = inputs.cells.shape[1] - 1
+        mesh = (d, inputs.x, inputs.cells)
         data = (len(fields), fields, constants, scratch)
         for start in range(0, len(entities), _CHUNK):
             chunk = np.ascontiguousarray(entities[start : start + _CHUNK])
             values = np.empty((len(chunk), self.size))
+            theirs = _as_in_basix(d, chunk)
             LOOPS.tabulate(
-                self._entry, *mesh, len(chunk), chunk[0].size, chunk, *data, self.size, values
+                self._entry, *mesh, len(chunk), chunk[0].size, theirs, *data, self.size, values
             )
             yield chunk, values
+
+
+def _as_in_basix(d: int, entities: Array) -> Array:
+    """Renumber local facets. Our facet f is opposite vertex f, but on an interval Basix's is it."""
+    if d > 1 or entities.ndim == 1:
+        return entities
+    renumbered = entities.copy()
+    renumbered[:, 1::2] = 1 - entities[:, 1::2]
+    return renumbered
