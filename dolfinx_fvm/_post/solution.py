@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import dolfinx
+import numpy.typing as npt
 
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import any_rank
 from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.system import Approximation, system_on
@@ -12,6 +14,7 @@ from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._post.boxes import Boxes, boxes, imbalance
 from dolfinx_fvm._post.fluxes import Fluxes, Side
 from dolfinx_fvm._post.norms import errors
+from dolfinx_fvm._post.points import values_at
 from dolfinx_fvm._problem.problem import Problem
 
 
@@ -63,6 +66,23 @@ class Solution:
         self.mesh = mesh
         self.u = mesh.transfer(u)
         self._approximation = Approximation(system, [self.u.x.array])
+
+    def at(self, points: npt.ArrayLike, *, outside: float | None = None) -> Array:
+        """Return u at some points, as an array (n,) on every rank.
+
+        Args:
+            points: (n, d) or (n, 3), the same on all ranks. One point will do, and so will plain
+                numbers in 1D. The boundary belongs to the mesh, up to 1e-9 of the mesh's extent.
+            outside: The value at points outside the mesh, such as `np.nan`. By default they are
+                an error.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem(dirichlet=lambda x: x[0]), square)
+            >>> solution.at([(0.3, 0.4), (1, 1), (2, 0)], outside=np.nan).round(6).tolist()
+            [0.3, 1.0, nan]
+        """
+        return values_at(self._approximation.system.space, self.u.x.array, points, outside)
 
     def energy_error(self) -> float:
         """Return |||u - u_h|||, where |||e|||² = ∫ A∇e·∇e + max(c, 0) e².
