@@ -44,6 +44,9 @@ def levels(
         **options: The keywords below. `**PAPER` gives those of the paper.
 
     Keyword Args:
+        cell_limit: No level has more cells. A refinement that would pass the limit takes only the
+            marked cells with the largest indicators. The run stops at the first level with 80% of
+            the limit, or earlier if not even one cell can be refined.
         estimator: "residual" is the paper's, and the default. A function of your own takes a
             `Solution` on all ranks, and returns η(T)² for each owned cell, or an `Estimate`. It
             may return a pair of that and `{name: number}`, which become columns of the history.
@@ -98,7 +101,7 @@ def adapt(
 ) -> Level:
     """Run the adaptive loop to its end, and return the last level. Collective.
 
-    The arguments are those of `levels`, and need one of `tol`, `max_cells` and `max_levels`.
+    The arguments are those of `levels`, with `tol`, `max_cells`, `max_levels` or `cell_limit`.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -109,7 +112,9 @@ def adapt(
     all_levels = levels(
         problem, mesh, method, theta, theta_osc, tol, max_cells, max_levels, mesh_size, **options
     )
-    Settings(tol=tol, max_cells=max_cells, max_levels=max_levels).require_stopping_rule()
+    cell_limit = options.get("cell_limit")
+    rules = Settings(tol=tol, max_cells=max_cells, max_levels=max_levels, cell_limit=cell_limit)
+    rules.require_stopping_rule()
     # Unlike a loop's variable, the filter does not keep a level alive while the next is computed.
     (last,) = filter(lambda level: level.reason, all_levels)
     return last
@@ -118,7 +123,7 @@ def adapt(
 def run(stages: Stages, mesh: AdaptiveMesh) -> Generator[Level, None, None]:
     """Drive the cycle with the observers and the checkpoint that the settings ask for."""
     settings = stages.settings
-    stop = stopping_rule(settings)
+    stop = stopping_rule(stages)
     if settings.checkpoint is None:
         observers = observers_for(stages.comm, settings)
         impasse = yield from cycle(stages, stop, observers, Start(mesh))
@@ -135,7 +140,7 @@ def run(stages: Stages, mesh: AdaptiveMesh) -> Generator[Level, None, None]:
 def distinct_levels(stages: Stages, mesh: AdaptiveMesh) -> Generator[Level, None, None]:
     """Like `run` without a checkpoint, but no level comes twice. This is for studies."""
     observers = observers_for(stages.comm, stages.settings)
-    yield from cycle(stages, stopping_rule(stages.settings), observers, Start(mesh))
+    yield from cycle(stages, stopping_rule(stages), observers, Start(mesh))
     stages.free()
 
 

@@ -1,12 +1,14 @@
 """The adaptive algorithm: solve, estimate, mark and refine."""
 
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from dolfinx_fvm._algebra.linear_solver import IN_FULL
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._loop.history import History, Row, appended
 from dolfinx_fvm._loop.level import Level
+from dolfinx_fvm._loop.marking import Marking
 from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._loop.stopping import StoppingRule
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
@@ -26,6 +28,17 @@ class Stored(NamedTuple):
 
     solution: Solution
     row: Row
+
+    def row_for(self, marking: Marking) -> Row:
+        """Return the row, which is a new one if another cell limit has changed the marking."""
+        if marking.marked == self.row.marked:
+            return self.row
+        return replace(
+            self.row,
+            marked=marking.marked,
+            marked_eta=marking.marked_eta,
+            osc_fraction=marking.osc_fraction,
+        )
 
 
 class Start(NamedTuple):
@@ -69,13 +82,17 @@ def cycle(
             solution = stages.finish(solution)
             assessment = stages.estimate(solution)
 
-        # Mark.
+        # Mark. If the run goes on, the next mesh must keep to the cell limit.
+        reason = stop(number, mesh, assessment)
         marking = stages.mark(mesh, assessment.estimate)
+        if not reason:
+            marking = stages.fit(mesh, assessment, marking)
 
         # Report.
-        row = stored.row if stored else stages.row(number, solution, assessment, marking)
+        row = (
+            stored.row_for(marking) if stored else stages.row(number, solution, assessment, marking)
+        )
         history = appended(history, row)
-        reason = stop(number, mesh, assessment)
         level = Level(solution, assessment.estimate, marking.cells, history, reason)
         for observe in observers:
             observe(level)
@@ -85,7 +102,7 @@ def cycle(
 
         # Refine. To keep this level meanwhile would add half to the peak of memory.
         tolerance = stages.tolerance(assessment)
-        bisections = stages.bisections(level)
+        bisections = stages.bisections(mesh, level.estimate, level.marked_cells)
         stored = None
         del solution, assessment, marking, level
         try:

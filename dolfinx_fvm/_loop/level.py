@@ -15,11 +15,11 @@ class Level:
     Attributes:
         solution: The solution, with its mesh.
         estimate: Its indicators.
-        marked_cells: The local indices of the owned cells in M.
+        marked_cells: The local indices of the owned cells in M, which `cell_limit` may shorten.
         history: The rows up to this level's, which is `history[-1]`.
         reason: Why the run stops here, or None if it goes on: "tol", "max_cells", "max_levels",
-            or "converged" if η is 0 up to round-off. If the next mesh cannot be made, the last
-            level comes once more with "floating point" or "index limit".
+            "cell_limit", or "converged" if η is 0 up to round-off. If the next mesh cannot be made,
+            the last level comes once more with "floating point" or "index limit".
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -141,6 +141,33 @@ def mark(
     return Marking(cells, int(marked), int(marked_eta), float(osc_fraction))
 
 
+def shortened(
+    comm: MPI.Intracomm,
+    marking: Marking,
+    count: int,
+    eta2: Array,
+    osc2: Array,
+    order: Callable[[Array], Array],
+) -> Marking:
+    """Keep the `count` marked cells with the largest η. Collective.
+
+    The other arguments are as for `mark`.
+    """
+    if count >= marking.marked:
+        return marking
+    cells = marking.cells
+    is_kept = np.zeros(cells.size, bool)
+    if count:
+        ones = np.ones(cells.size)
+        is_kept = _leading(comm, abs(eta2[cells]), ones, count, lambda at: order(cells[at]), _TIE)
+    kept = cells[is_kept]
+    marked, part, whole = reduce(comm, np.array([kept.size, osc2[kept].sum(), osc2.sum()]))
+    if marked >= marking.marked_eta:  # Only cells that were marked for osc have gone.
+        return replace(marking, cells=kept, marked=int(marked))
+    osc_fraction = min(part / whole, 1) if whole else 1
+    return Marking(kept, int(marked), int(marked), float(osc_fraction))
+
+
 def urgency(
     comm: MPI.Intracomm,
     eta2: Array,
@@ -186,14 +213,26 @@ def _bulk(
     if missing <= 0:
         return given
     free = np.where(given, 0.0, abs(values))  # The bits of -0.0 would not sort.
-    threshold = _select(comm, free.view(np.int64), free, missing).view(np.float64)
+    return given | _leading(comm, free, free, missing, order, tie)
 
-    above = free > threshold * (1 + tie)
-    tied = np.flatnonzero(~above & (free >= threshold * (1 - tie)))
+
+def _leading(
+    comm: MPI.Intracomm,
+    values: Array,
+    weights: Array,
+    goal: float,
+    order: Callable[[Array], Array],
+    tie: float,
+) -> Array:
+    """Flag the largest of some values ≥ +0, until their weights add up to the goal."""
+    threshold = _select(comm, values.view(np.int64), weights, goal).view(np.float64)
+    above: Array = values > threshold * (1 + tie)
+    tied = np.flatnonzero(~above & (values >= threshold * (1 - tie)))
     keys = _descending_keys(order(tied))
-    last = _select(comm, keys, free[tied], missing - reduce(comm, dot(free, above)))
+    missing = goal - float(reduce(comm, dot(weights, above)))
+    last = _select(comm, keys, weights[tied], missing)
     above[tied[keys >= last]] = True
-    return given | above
+    return above
 
 
 def _select(comm: MPI.Intracomm, keys: Array, weights: Array, goal: float) -> np.int64:

@@ -29,6 +29,10 @@ class Restart:
         system = system_on(initial, stages.method)
         self._checkpoint = Checkpoint(folder, system, stages.settings.defining, Settings().defining)
         self.history = History(make_row(values) for values in self._checkpoint.rows)
+        limit = stages.settings.cell_limit
+        if self.history and limit is not None and self.history[-1].cells > limit:
+            cause = f"has {self.history[-1].cells:,} cells, but cell_limit is {int(limit):,}"
+            raise self._checkpoint.refusal(cause)
 
     def start(self) -> Start:
         """Return the stored level as the start of a cycle, or else the initial mesh."""

@@ -29,7 +29,7 @@ PAPER: Mapping[str, Any] = MappingProxyType(
 
 # A restart may change these. It must repeat all others, so a new option is checked by default.
 _FREE_ON_RESTART = (
-    *("tol", "max_cells", "max_levels", "petsc_options"),
+    *("tol", "max_cells", "max_levels", "cell_limit", "petsc_options"),
     *("verbose", "out", "overwrite", "checkpoint"),
 )
 
@@ -44,6 +44,7 @@ class Settings:
     tol: float | None = None
     max_cells: float | None = None
     max_levels: int | None = None
+    cell_limit: float | None = None
     mesh_size: str = "volume"
     estimator: str | UserEstimator = "residual"
     uniform: bool = False
@@ -86,7 +87,8 @@ class Settings:
     @property
     def has_stopping_rule(self) -> bool:
         """Whether the run ends by itself."""
-        return any(rule is not None for rule in (self.tol, self.max_cells, self.max_levels))
+        rules = (self.tol, self.max_cells, self.max_levels, self.cell_limit)
+        return any(rule is not None for rule in rules)
 
     @property
     def defining(self) -> dict[str, object]:
@@ -100,7 +102,9 @@ class Settings:
     def require_stopping_rule(self) -> None:
         """Refuse a run that would not end."""
         if not self.has_stopping_rule:
-            raise ValueError("The run has no stopping rule. Give tol, max_cells or max_levels.")
+            raise ValueError(
+                "The run has no stopping rule. Give tol, max_cells or max_levels, or a cell_limit."
+            )
 
     def __post_init__(self) -> None:
         """Refuse what makes no run. The discretisation checks its own options."""
@@ -125,7 +129,7 @@ class Settings:
                 raise TypeError(f"{name} must be True or False, not {flag!r}.")
         if self.bisections is not None:
             check_bisections(self.bisections)
-        for name in ("tol", "max_cells", "max_levels"):
+        for name in ("tol", "max_cells", "max_levels", "cell_limit"):
             value = getattr(self, name)
             if value is not None:
                 check_number(name, value, whole=name == "max_levels")

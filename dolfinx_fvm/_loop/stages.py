@@ -13,8 +13,8 @@ from dolfinx_fvm._discrete.solver import Solver
 from dolfinx_fvm._discrete.system import system_on
 from dolfinx_fvm._estimate.estimator import Assessment, Estimate, Estimator, from_function
 from dolfinx_fvm._estimate.named import ESTIMATORS
+from dolfinx_fvm._loop.cell_limit import Proposal
 from dolfinx_fvm._loop.history import Row, with_columns
-from dolfinx_fvm._loop.level import Level
 from dolfinx_fvm._loop.marking import Marking, mark, urgency
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
@@ -40,6 +40,12 @@ class Stages:
     def __init__(self, problem: Problem, mesh: AdaptiveMesh, settings: Settings) -> None:
         """Prepare for a mesh and its refinements."""
         forest = forest_of(mesh)
+        cells = forest.layout.cell_halo.total
+        if settings.cell_limit is not None and cells > settings.cell_limit:
+            raise ValueError(
+                f"The initial mesh has {cells:,} cells, but cell_limit is "
+                f"{int(settings.cell_limit):,}. Raise the limit, or start from a coarser mesh."
+            )
         self.settings = settings
         self.comm = forest.comm
         self.watch = Stopwatch()
@@ -86,18 +92,35 @@ class Stages:
         with self.watch("mark"):
             return mark(self.comm, estimate.eta2, estimate.osc2, theta, settings.osc_bulk, heights)
 
-    def bisections(self, level: Level) -> Array:
+    def has_room(self, mesh: AdaptiveMesh, assessment: Assessment) -> bool:
+        """Tell whether `cell_limit` allows a further level."""
+        limit = self.settings.cell_limit
+        if limit is None:
+            return True
+        marking = self.mark(mesh, assessment.estimate)
+        times = self.bisections(mesh, assessment.estimate, marking.cells)
+        with self.watch("mark"):
+            return Proposal(forest_of(mesh), assessment, marking, times, limit).has_room()
+
+    def fit(self, mesh: AdaptiveMesh, assessment: Assessment, marking: Marking) -> Marking:
+        """Unmark the cells with the smallest indicators, if the next mesh passes `cell_limit`."""
+        limit = self.settings.cell_limit
+        if limit is None:
+            return marking
+        times = self.bisections(mesh, assessment.estimate, marking.cells)
+        with self.watch("mark"):
+            return Proposal(forest_of(mesh), assessment, marking, times, limit).fitted()
+
+    def bisections(self, mesh: AdaptiveMesh, estimate: Estimate, marked: Array) -> Array:
         """Return how often (int8) each owned cell is to be bisected."""
         settings = self.settings
-        layout = forest_of(level.solution.mesh).layout
-        marked = level.marked_cells
+        layout = forest_of(mesh).layout
         times = np.zeros(layout.owned, np.int8)
         if settings.bisections or settings.uniform:
             times[marked] = settings.bisections or layout.dim
             return times
         with self.watch("mark"):
             theta = _URGENT[layout.dim] * settings.theta
-            estimate = level.estimate
             extra = urgency(
                 self.comm, estimate.eta2, estimate.osc2, theta, settings.osc_bulk, layout.heights
             )

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from dolfinx_fvm._estimate.estimator import Assessment
-from dolfinx_fvm._loop.settings import Settings
+from dolfinx_fvm._loop.cell_limit import FULL
+from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of
 
 #: From a level's number, mesh and assessment to the reason why it is the last, or None. The loop
@@ -11,8 +12,9 @@ from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of
 StoppingRule = Callable[[int, AdaptiveMesh, Assessment | None], str | None]
 
 
-def stopping_rule(settings: Settings) -> StoppingRule:
-    """Return the rule of `tol`, `max_cells` and `max_levels`."""
+def stopping_rule(stages: Stages) -> StoppingRule:
+    """Return the rule of `tol`, `max_cells`, `max_levels` and `cell_limit`. It is collective."""
+    settings = stages.settings
 
     def reason(number: int, mesh: AdaptiveMesh, assessment: Assessment | None) -> str | None:
         if assessment is not None:
@@ -25,6 +27,10 @@ def stopping_rule(settings: Settings) -> StoppingRule:
             return "max_cells"
         if settings.max_levels is not None and number + 1 >= settings.max_levels:
             return "max_levels"
+        if settings.cell_limit is not None and cells >= FULL * settings.cell_limit:
+            return "cell_limit"
+        if assessment is not None and not stages.has_room(mesh, assessment):
+            return "cell_limit"
         return None
 
     return reason

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array, find
 from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.loops import Loops
-from dolfinx_fvm._backend.parallel import any_rank, exchange, together
+from dolfinx_fvm._backend.parallel import any_rank, exchange, reduce, together
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.limits import SHORTEST, SHORTEST_RELATIVE, RefinementLimitError, check_size
 from dolfinx_fvm._mesh.patch import Children, Vertices
@@ -26,8 +26,35 @@ def bisect(layout: Layout, times: Array, order: Array) -> tuple[Children, Vertic
     The children come parent by parent, in the given order (int32) of the parents.
     """
     comm = layout.comm
+    cuts = _closed_cuts(layout, times)
+    check_size(comm, layout.dim, int(cuts.leaves.sum()))
+    with together(comm):
+        cuts.check_lengths()
+        return cuts.children(order), cuts.vertices()
+
+
+def count_children(layout: Layout, times: Array, limit: float) -> int:
+    """Return how many cells `bisect` would make on all ranks, without making them. Collective.
+
+    A result above `limit` may be only a lower bound.
+    """
+    least = int(reduce(layout.comm, _without_closure(times)))
+    if least > limit:
+        return least
+    cuts = _closed_cuts(layout, times)
+    return int(reduce(layout.comm, int(cuts.leaves.sum())))
+
+
+def _without_closure(times: Array) -> int:
+    """Return the number of children that the bisections alone make."""
     cells_by_times = np.bincount(times)
-    least = int(cells_by_times @ 2.0 ** np.arange(cells_by_times.size))
+    return int(cells_by_times @ 2.0 ** np.arange(cells_by_times.size))
+
+
+def _closed_cuts(layout: Layout, times: Array) -> "_Cuts":
+    """Cut the edges that the bisections and their closure need. Collective."""
+    comm = layout.comm
+    least = _without_closure(times)
     check_size(comm, layout.dim, least)
     with together(comm):
         cuts = _Cuts(layout, times, room=least)
@@ -39,10 +66,7 @@ def bisect(layout: Layout, times: Array, order: Array) -> tuple[Children, Vertic
             cuts.adopt(edges)
             cuts.close()
         ranks, edges = cuts.news()
-    check_size(comm, layout.dim, int(cuts.leaves.sum()))
-    with together(comm):
-        cuts.check_lengths()
-        return cuts.children(order), cuts.vertices()
+    return cuts
 
 
 class _Cuts:

@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array, narrow
-from dolfinx_fvm._backend.parallel import reduce
+from dolfinx_fvm._backend.parallel import any_rank, reduce
 from dolfinx_fvm._mesh import rebalancing, topology
-from dolfinx_fvm._mesh.bisection import bisect
+from dolfinx_fvm._mesh.bisection import bisect, count_children
 from dolfinx_fvm._mesh.groups import Groups
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.lineage import Generation, Interpolation
@@ -62,6 +62,22 @@ class Forest:
             interpolations += finer.interpolations
         parent_range = self.layout.cell_halo.owned_range
         return replace(finer, interpolations=tuple(interpolations), parent_range=parent_range)
+
+    def count_refined(self, times: Array, limit: float) -> int:
+        """Return how many cells `refined` would give. Collective.
+
+        No mesh above `limit` is built, and so a result above it may be only a lower bound.
+        """
+        stride = self.layout.dim
+        if not self.projections or not any_rank(self.comm, (times > stride).any()):
+            return count_children(self.layout, times, limit)
+        # A further stride also cuts what the closure of this one has made, so it needs that mesh.
+        now = times.clip(0, stride)
+        count = count_children(self.layout, now, limit)
+        if count > limit:
+            return count
+        finer = _bisected(self, now, rebalance=True)
+        return finer.count_refined(finer.inherit(times - now), limit)
 
     def restored(self, layout: Layout, tables: Mapping[int, Array]) -> "Forest":
         """Return a refinement of this forest that was stored, and has lost its ancestors."""

@@ -1,0 +1,74 @@
+"""How many of the marked cells can be refined within `cell_limit`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._estimate.estimator import Assessment
+from dolfinx_fvm._loop.marking import Marking, shortened
+from dolfinx_fvm._mesh.forest import Forest
+from dolfinx_fvm._mesh.limits import RefinementLimitError
+
+#: A level with this share of the limit is the last: one more would gain too little for its cost.
+FULL = 0.8
+# The search for the most cells that fit is content with this share.
+_CLOSE_ENOUGH = 0.95
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A refinement that may have too many cells. All calls are collective.
+
+    Attributes:
+        forest: The mesh.
+        assessment: Its indicators.
+        marking: The cells that would be refined without a limit.
+        times: How often (int8) each owned cell would be bisected.
+        limit: The most cells that the next mesh may have.
+    """
+
+    forest: Forest
+    assessment: Assessment
+    marking: Marking
+    times: Array
+    limit: float
+
+    def has_room(self) -> bool:
+        """Tell whether at least the cell with the largest indicator can be refined."""
+        return self._cells_after(self._first(1)) <= self.limit
+
+    def fitted(self) -> Marking:
+        """Return the marking, or else a part with the largest indicators that nearly fills up."""
+        if self._cells_after(self.marking) <= self.limit:
+            return self.marking
+        fitting = 0
+        too_many = self.marking.marked
+        while too_many - fitting > 1:
+            count = (fitting + too_many) // 2
+            cells = self._cells_after(self._first(count))
+            if cells > self.limit:
+                too_many = count
+                continue
+            fitting = count
+            if cells >= _CLOSE_ENOUGH * self.limit:
+                break
+        return self._first(fitting)
+
+    def _first(self, count: int) -> Marking:
+        """Return the marking of so many cells, those with the largest indicators."""
+        estimate = self.assessment.estimate
+        # Round-off depends on the partition, and so must not choose the cells of a uniform run.
+        eta2 = np.zeros_like(estimate.eta2) if self.assessment.is_round_off else estimate.eta2
+        heights = self.forest.layout.heights
+        return shortened(self.forest.comm, self.marking, count, eta2, estimate.osc2, heights)
+
+    def _cells_after(self, marking: Marking) -> int:
+        """Count the cells of the next mesh, as `Forest.count_refined` does."""
+        times = np.zeros_like(self.times)
+        times[marking.cells] = self.times[marking.cells]
+        try:
+            return self.forest.count_refined(times, self.limit)
+        except RefinementLimitError:
+            # Refining will meet the same error while it is still within the limit, and report it.
+            return 0
