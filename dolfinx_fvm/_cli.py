@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib.metadata
 import io
 import sys
 import warnings
@@ -14,6 +15,7 @@ from mpi4py import MPI
 import dolfinx_fvm as fvm
 from dolfinx_fvm._backend.interrupts import all_arrive, prompt_interrupts
 from dolfinx_fvm._backend.parallel import private
+from dolfinx_fvm._inspect import inspect, printable
 
 #: The last levels of the paper's Table 1 are 39 and 40.
 _PAPER_LEVELS = {"smooth": 40, "lshape": 41}
@@ -31,13 +33,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     on_warning: Literal["ignore"] | None = "ignore" if comm.rank > 0 else None
     try:
         with prompt_interrupts(), warnings.catch_warnings(action=on_warning):
-            problem, mesh = _benchmark(comm, arguments)
-            summary = arguments.command(problem, mesh, arguments)
+            summary = arguments.command(comm, arguments)
     except (ValueError, TypeError, OSError, ImportError, fvm.ConvergenceError) as error:
         if not all_arrive(failures):
             raise  # This rank is alone with it, and must end the job.
         if comm.rank == 0:
-            print(f"dolfinx-fvm: error: {error}", file=sys.stderr)
+            message = "\n".join(map(printable, str(error).split("\n")))
+            print(f"dolfinx-fvm: error: {message}", file=sys.stderr)
         return 1
     finally:
         failures.Free()
@@ -46,14 +48,31 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(problem: fvm.Problem, mesh: fvm.AdaptiveMesh, arguments: argparse.Namespace) -> str:
+def _run(comm: MPI.Intracomm, arguments: argparse.Namespace) -> str:
+    problem, mesh = _benchmark(comm, arguments)
     options = _options(arguments) | {"checkpoint": arguments.checkpoint}
     return f"stopped: {fvm.adapt(problem, mesh, **options).reason}"
 
 
-def _compare(problem: fvm.Problem, mesh: fvm.AdaptiveMesh, arguments: argparse.Namespace) -> str:
+def _compare(comm: MPI.Intracomm, arguments: argparse.Namespace) -> str:
+    problem, mesh = _benchmark(comm, arguments)
     options = _options(arguments) | {"same_meshes": arguments.same_meshes}
     return "\n" + fvm.compare(problem, mesh, **options).table()
+
+
+def _inspect(comm: MPI.Intracomm, arguments: argparse.Namespace) -> str:
+    tag_files = dict(arguments.group) if arguments.group else arguments.tag_file
+    if arguments.group and len(tag_files) < len(arguments.group):
+        raise ValueError("Two of the --group flags have the same name. Give each its own.")
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        mesh = fvm.read_mesh(
+            arguments.file,
+            comm,
+            tag_files=tag_files,
+            tag_arrays=arguments.tag_array,
+            unjoined=arguments.unjoined,
+        )
+    return inspect(mesh, [str(warning.message) for warning in caught])
 
 
 def _benchmark(
@@ -65,11 +84,13 @@ def _benchmark(
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    rules = {name: getattr(arguments, name) for name in ("tol", "max_cells", "max_levels")}
+    rule_names = ("tol", "max_cells", "max_levels", "cell_limit")
+    rules = {name: getattr(arguments, name) for name in rule_names}
     if all(rule is None for rule in rules.values()):
         if not arguments.paper or arguments.uniform or arguments.benchmark not in _PAPER_LEVELS:
             raise ValueError(
-                "The run has no stopping rule. Give --tol, --max-cells or --max-levels."
+                "The run has no stopping rule. Give --tol, --max-cells or --max-levels, "
+                "or a --cell-limit."
             )
         rules["max_levels"] = _PAPER_LEVELS[arguments.benchmark]
     options = {
@@ -79,10 +100,18 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     return rules | options | (dict(fvm.PAPER) if arguments.paper else {})
 
 
+def _version() -> str:
+    try:
+        return importlib.metadata.version("dolfinx-fvm")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "dolfinx-fvm", description="Adaptive finite volumes on a benchmark. It runs under mpirun."
+        "dolfinx-fvm", description="Solve a benchmark, or inspect a mesh. It runs under mpirun."
     )
+    parser.add_argument("--version", action="version", version=f"dolfinx-fvm {_version()}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     run = commands.add_parser("run", help="run the adaptive loop", allow_abbrev=False)
     run.set_defaults(command=_run)
@@ -110,6 +139,42 @@ def _parser() -> argparse.ArgumentParser:
         add("--tol", type=float, help="stop when eta is at most this")
         add("--max-cells", type=float, metavar="N", help="stop at a level with at least N cells")
         add("--max-levels", type=int, metavar="N", help="compute the levels 0 to N-1")
+        add("--cell-limit", type=float, metavar="N", help="stop within 20%% below N cells")
         add("--out", type=Path, metavar="DIR", help="write the results here")
         add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    _add_inspect_flags(
+        commands.add_parser("inspect", help="describe a mesh file", allow_abbrev=False)
+    )
     return parser
+
+
+def _add_inspect_flags(command: argparse.ArgumentParser) -> None:
+    command.set_defaults(command=_inspect)
+    command.add_argument("file", type=Path, metavar="FILE", help="a mesh in a format of read_mesh")
+    files = command.add_mutually_exclusive_group()
+    files.add_argument(
+        "--tag-file",
+        action="append",
+        type=Path,
+        metavar="FILE",
+        help="a further file with tags; may be repeated",
+    )
+    files.add_argument(
+        "--group",
+        action="append",
+        nargs=2,
+        metavar=("NAME", "FILE"),
+        help="a file that is one group of this name; may be repeated",
+    )
+    command.add_argument(
+        "--tag-array",
+        action="append",
+        metavar="NAME",
+        help="an array that holds tags; may be repeated",
+    )
+    command.add_argument(
+        "--unjoined",
+        choices=["warn", "merge", "keep"],
+        default="warn",
+        help="for cells that touch without shared nodes; default: warn",
+    )
