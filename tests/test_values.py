@@ -95,3 +95,53 @@ def test_ranks_must_agree_on_the_points():
     for points in [(COMM.rank / COMM.size, 0), np.zeros((COMM.rank, 2))]:
         with pytest.raises(ValueError, match="same points"):
             solution.at(points)
+
+
+def halved(d):
+    """The unit box with its half x < 1/2, and facets across the first axis."""
+    return fvm.AdaptiveMesh(unit_box(d, 2)).tagged(
+        cells={"near": lambda x: x[0] < 0.5, "far": lambda x: x[0] > 0.5},
+        boundaries={"start": lambda x: x[0] < 0.01, "end": lambda x: x[0] > 0.99},
+        interfaces={"middle": lambda x: np.isclose(x[0], 0.5)},
+    )
+
+
+@pytest.mark.parametrize("d", DIMENSIONS)
+def test_means_and_extrema_over_groups(d):
+    mesh = halved(d)
+    mesh = mesh.refine(np.arange(mesh.mesh.topology.index_map(d).size_local)[::3], bisections=3)
+    solution = interpolant(mesh, lambda x: 4 * x[0] + x[1] + x[2])
+    across = (d - 1) / 2
+    assert solution.amount() == pytest.approx(2 + across)
+    assert solution.mean() == pytest.approx(2 + across)
+    assert solution.mean("far") == pytest.approx(3 + across)
+    assert solution.mean(cells=("near", "far")) == pytest.approx(2 + across)
+    assert solution.mean(facets="middle") == pytest.approx(2 + across)
+    # An interior facet counts once, although it has two sides.
+    assert solution.mean(facets=("middle", "end")) == pytest.approx(3 + across)
+    assert solution.extrema() == pytest.approx((0, 3 + d))
+    assert solution.extrema("near") == pytest.approx((0, 1 + d))
+    assert solution.extrema(facets=("middle", "end")) == pytest.approx((2, 3 + d))
+
+
+@pytest.mark.parametrize("d", [d for d in DIMENSIONS if d < 3])
+def test_means_over_a_body_of_revolution(d):
+    solution = interpolant(halved(d), lambda x: x[0] + 2 * x[1], axisymmetric=True)
+    along = d - 1
+    assert solution.amount() == pytest.approx(np.pi * (2 / 3 + along))
+    assert solution.mean("near") == pytest.approx(1 / 3 + along)
+    assert solution.mean(facets=("middle", "end")) == pytest.approx(5 / 6 + along)
+    assert solution.mean(facets="start") == pytest.approx(along)  # The axis, by length.
+    assert solution.mean(facets=("start", "end")) == pytest.approx(1 + along)
+    assert solution.extrema(facets="start") == pytest.approx((0, 2 * along))
+
+
+def test_bad_groups():
+    solution = interpolant(halved(2), lambda x: x[0])
+    for method in (solution.mean, solution.extrema):
+        with pytest.raises(ValueError, match="not both"):
+            method("near", "end")
+        with pytest.raises(ValueError, match="cell tag 'end' is unknown"):
+            method("end")
+        with pytest.raises(ValueError, match="empty tuple"):
+            method(facets=())

@@ -13,13 +13,14 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import check_choice
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
-from dolfinx_fvm._mesh import transfer
+from dolfinx_fvm._mesh import tagging, transfer
 from dolfinx_fvm._mesh.forest import Forest, vertex_places
 from dolfinx_fvm._mesh.groups import Groups, Names, TagList, split_names
 from dolfinx_fvm._mesh.lineage import Generation
 from dolfinx_fvm._mesh.patch import unsigned
 from dolfinx_fvm._mesh.projection import Projections, check_projections
 from dolfinx_fvm._mesh.request import bisection_counts
+from dolfinx_fvm._mesh.tagging import Predicates
 from dolfinx_fvm._mesh.wrap import Unjoined, cell_facets, wrap
 
 
@@ -166,6 +167,36 @@ class AdaptiveMesh:
             True
         """
         return transfer.transfer(self._forest.layout, self._forest.line, f)
+
+    def tagged(
+        self,
+        cells: Predicates | None = None,
+        boundaries: Predicates | None = None,
+        interfaces: Predicates | None = None,
+    ) -> "AdaptiveMesh":
+        """Return this mesh with more groups, which its refinements inherit. Collective.
+
+        Each argument is `{name: where}` with a new name. `where` maps NumPy points x (3, n) to n
+        bools, and must select something. Groups may overlap. The new ones are numbered in the
+        order given, after the greatest cell tag or facet tag so far.
+
+        Args:
+            cells: Groups of the cells whose centroid is selected.
+            boundaries: Groups of the boundary facets whose vertices are all selected.
+            interfaces: Likewise, of interior facets.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> mesh = fvm.AdaptiveMesh(square).tagged(
+            ...     cells={"steel": lambda x: x[0] < 0.5},
+            ...     boundaries={"top": lambda x: np.isclose(x[1], 1)},
+            ... )
+            >>> mesh.names
+            {'steel': (2, 1), 'top': (1, 1)}
+        """
+        mesh = mesh_of(tagging.tagged(self._forest, cells, boundaries, interfaces))
+        _publish(mesh)
+        return mesh
 
     def with_projections(self, projections: Projections) -> "AdaptiveMesh":
         """Return this mesh with curved shapes, which all its refinements follow.

@@ -14,7 +14,8 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import is_integer
 from dolfinx_fvm._backend.halo import Halo
 
-Tag = int | str
+#: A group's number or name, or a tuple of them for their union.
+type Tag = int | str | tuple[Tag, ...]
 #: The tags of each label.
 Members = tuple[tuple[int, ...], ...]
 #: For each name a tag, a pair (dimension, tag), or several pairs.
@@ -50,21 +51,32 @@ class Groups:
         return sorted({tag for tags in self.members for tag in tags})
 
     def labels(self, tag: Tag) -> Array:
-        """Return the labels that make up a group, given by number or name."""
+        """Return the labels that make up a group, given by number or name, or a union of groups."""
+        if isinstance(tag, tuple):
+            if not tag:
+                raise ValueError(f"An empty tuple names no {self.kind} tag. {self.listing()}")
+            return np.unique(np.concatenate([self.labels(part) for part in tag]))
         if not (isinstance(tag, str) or is_integer(tag)):
-            raise TypeError(f"A {self.kind} tag is an integer or a name, not {tag!r}.")
+            raise TypeError(
+                f"A {self.kind} tag is an integer or a name, or a tuple of them, not {tag!r}."
+            )
         number = self.names.get(tag) if isinstance(tag, str) else tag
         labels = [label for label, tags in enumerate(self.members) if number in tags]
         if not labels:
             raise ValueError(f"The {self.kind} tag {tag!r} is unknown. {self.listing()}")
         return np.array(labels)
 
-    def assign(self, tags: Sequence[Tag], what: str) -> Array:
-        """Return for each label which of the tags it has, or -1. None may have two."""
+    def assign(self, tags: Sequence[Tag], what: str, kinds: Sequence[object] = ()) -> Array:
+        """Return for each label which of the tags it has, or -1.
+
+        None may have two, unless their `kinds` are equal. Then the later one counts.
+        """
+        kinds = kinds or range(len(tags))
         which = np.full(len(self.members), -1)
         for i, tag in enumerate(tags):
             labels = self.labels(tag)
-            other = which[labels].max()
+            rivals = [j for j in which[labels].tolist() if j >= 0 and kinds[j] != kinds[i]]
+            other = max(rivals, default=-1)
             if other >= 0:
                 raise ValueError(
                     f"There are two {what} on one {self.kind}, for the tags {tags[other]!r} and "

@@ -72,7 +72,7 @@ def locate(layout: Layout, points: Array) -> Located:
     # Only the points that are left get the reach, which can span many cells of a graded mesh.
     missing = np.flatnonzero(depths == _LOWEST)
     if missing.size:
-        _search(layout, points, missing, _REACH * extent(layout), found)
+        _search(layout, points, missing, _REACH * _extent(layout), found)
         depths = reduce(comm, found.depths, MPI.MAX)
 
     is_best = (found.cells >= 0) & (found.depths == depths)
@@ -84,14 +84,19 @@ def locate(layout: Layout, points: Array) -> Located:
     return Located(rows, found.cells[rows], barycentric, is_outside=depths == _LOWEST)
 
 
-def bounding_box(layout: Layout) -> list[tuple[float, float]]:
+def bounding_box_text(layout: Layout) -> str:
+    """Write the mesh's bounding box for an error message. Collective."""
+    return " × ".join(f"[{low:.9g}, {high:.9g}]" for low, high in _bounding_box(layout))
+
+
+def _bounding_box(layout: Layout) -> list[tuple[float, float]]:
     """Return the least and the greatest value of each of the d coordinates. Collective."""
     return [extremes(layout.comm, values) for values in layout.x.T[: layout.dim]]
 
 
-def extent(layout: Layout) -> float:
+def _extent(layout: Layout) -> float:
     """Return the longest side of the mesh's bounding box. Collective."""
-    return max(greatest - least for least, greatest in bounding_box(layout))
+    return max(greatest - least for least, greatest in _bounding_box(layout))
 
 
 def _search(layout: Layout, points: Array, rows: Array, reach: float, found: _Candidates) -> None:

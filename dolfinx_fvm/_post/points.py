@@ -10,7 +10,7 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.parallel import extremes, reduce, together
 from dolfinx_fvm._discrete.space import Space
-from dolfinx_fvm._mesh.location import bounding_box, locate
+from dolfinx_fvm._mesh.location import bounding_box_text, locate
 
 
 def values_at(space: Space, u: Array, points: npt.ArrayLike, outside: float | None) -> Array:
@@ -70,9 +70,8 @@ def _as_points(points: npt.ArrayLike, d: int) -> Array:
 
 def _outside_message(space: Space, points: Array) -> str:
     """Name the first of the points (n, d) that lie outside. Collective."""
-    spans = " × ".join(f"[{low:.9g}, {high:.9g}]" for low, high in bounding_box(space.layout))
     others = f", and so do {len(points) - 1} more" if len(points) > 1 else ""
     return (
         f"The point {point_text(points[0])} lies outside the mesh{others}. The mesh lies within "
-        f"{spans}. Pass outside=np.nan to get NaN at such points."
+        f"{bounding_box_text(space.layout)}. Pass outside=np.nan to get NaN at such points."
     )

@@ -11,6 +11,7 @@ from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.system import Approximation, system_on
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._mesh.groups import Tag
+from dolfinx_fvm._post import integrals
 from dolfinx_fvm._post.boxes import Boxes, boxes, imbalance
 from dolfinx_fvm._post.fluxes import Fluxes, Side
 from dolfinx_fvm._post.norms import errors
@@ -83,6 +84,44 @@ class Solution:
             [0.3, 1.0, nan]
         """
         return values_at(self._approximation.system.space, self.u.x.array, points, outside)
+
+    def mean(self, cells: Tag | None = None, facets: Tag | None = None) -> float:
+        """Return the mean of u over a group of cells or of facets, or over the domain.
+
+        With `axisymmetric=True` it is over the body or the surface of revolution. The axis has no
+        area, so it counts only in a group that lies wholly on it, and there by length.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> mesh = fvm.AdaptiveMesh(square).tagged(cells={"left": lambda x: x[0] < 0.5})
+            >>> solution = fvm.solve(fvm.Problem(dirichlet=lambda x: x[0]), mesh)
+            >>> round(solution.mean(cells="left"), 6)
+            0.25
+        """
+        return integrals.mean(self._approximation.system, self.u.x.array, cells, facets)
+
+    def extrema(self, cells: Tag | None = None, facets: Tag | None = None) -> tuple[float, float]:
+        """Return the least and the greatest u on a group of cells or of facets, or on the domain.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> mesh = fvm.AdaptiveMesh(square).tagged(boundaries={"top": lambda x: x[1] > 0.99})
+            >>> solution = fvm.solve(fvm.Problem(dirichlet=lambda x: x[0] + x[1]), mesh)
+            >>> np.round(solution.extrema(facets="top"), 6).tolist()
+            [1.0, 2.0]
+        """
+        return integrals.extrema(self._approximation.system.space, self.u.x.array, cells, facets)
+
+    def amount(self) -> float:
+        """Return ∫u over the domain; with `axisymmetric=True`, over the body of revolution.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem(dirichlet=lambda x: x[0]), square)
+            >>> round(solution.amount(), 6)
+            0.5
+        """
+        return integrals.amount(self._approximation.system, self.u.x.array)
 
     def energy_error(self) -> float:
         """Return |||u - u_h|||, where |||e|||² = ∫ A∇e·∇e + max(c, 0) e².

@@ -104,7 +104,10 @@ def read_conditions(
 
     with together(layout.comm):
         entries = _entries(problem)
-        which = forest.facet_groups.assign([entry.tag for entry in entries], "boundary conditions")
+        tags = [entry.tag for entry in entries]
+        # The tags that `manufactured` lists for one keyword are a union, and so may overlap.
+        kinds = [e.keyword if isinstance(e.value, Derived) else i for i, e in enumerate(entries)]
+        which = forest.facet_groups.assign(tags, "boundary conditions", kinds)
         conditions = []
         for i, (keyword, tag, value) in enumerate(entries):
             labels = np.flatnonzero(which == i)

@@ -1,0 +1,92 @@
+"""The integral, the mean and the range of a discrete function, over the domain or a group."""
+
+import numpy as np
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce, together
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.space import Space
+from dolfinx_fvm._discrete.system import System
+from dolfinx_fvm._mesh.groups import Tag
+from dolfinx_fvm._mesh.topology import facet_vertices
+from dolfinx_fvm._problem.axis import on_axis
+
+
+def amount(system: System, u: Array) -> float:
+    """Return ∫u over the domain. Collective."""
+    integral, _ = system.total(system.method.cached(_over_cells), system.space.owned_cells, [u])
+    return float(integral)
+
+
+def mean(system: System, u: Array, cells: Tag | None, facets: Tag | None) -> float:
+    """Return the mean of u over a group, or over the domain. Collective."""
+    space = system.space
+    entities = _entities(space, cells, facets)
+    if facets is None:
+        integral, size = system.total(system.method.cached(_over_cells), entities, [u])
+    elif system.measure.is_revolved and _is_axis(space, entities):
+        integral, size = _along_axis(space, u, entities)
+    else:
+        kernel = system.method.cached(_over_facets)
+        on_boundary = space.layout.on_boundary(entities)
+        outer = system.total(kernel, entities[on_boundary], [u])
+        both_sides = system.total(kernel, entities[~on_boundary], [u])
+        integral, size = outer + both_sides / 2
+    return float(integral / size)
+
+
+def extrema(space: Space, u: Array, cells: Tag | None, facets: Tag | None) -> tuple[float, float]:
+    """Return the least and the greatest value on a group, or on the domain. Collective."""
+    entities = _entities(space, cells, facets)
+    if facets is None:
+        values = u[space.unknowns[entities]]
+    else:
+        values = u[facet_vertices(space.unknowns, entities)]
+    if any_rank(space.comm, np.isnan(values).any()):  # MPI's maximum may drop a NaN.
+        return np.nan, np.nan
+    return extremes(space.comm, values)
+
+
+def _entities(space: Space, cells: Tag | None, facets: Tag | None) -> Array:
+    """Return a group's owned cells (n,), or the sides (n, 2) of owned cells. Collective."""
+    layout = space.layout
+    with together(space.comm):
+        if cells is not None and facets is not None:
+            raise ValueError(f"Give cells or facets, but not both {cells!r} and {facets!r}.")
+        if facets is not None:
+            return layout.labelled_facets(space.forest.facet_groups.labels(facets))
+        if cells is None:
+            return space.owned_cells
+        labels = space.forest.cell_groups.labels(cells)
+        return space.owned_cells[np.isin(layout.state.region, labels)]
+
+
+def _is_axis(space: Space, facets: Array) -> bool:
+    """Tell whether all facets of all ranks lie on the axis. Collective."""
+    return not any_rank(space.comm, not on_axis(space.layout, facets).all())
+
+
+def _along_axis(space: Space, u: Array, facets: Array) -> Array:
+    """Return ∫u and ∫1 by length, since the axis has no area. Collective.
+
+    Their quotient is the limit of the means over ever thinner tubes.
+    """
+    layout = space.layout
+    vertices = facet_vertices(layout.cells, facets)
+    lengths = np.ptp(layout.x[vertices, 1], axis=1) if layout.dim == 2 else np.ones(len(facets))
+    return reduce(space.comm, [(lengths * u[vertices].mean(axis=1)).sum(), lengths.sum()])
+
+
+def _over_cells(method: Method) -> Kernel:
+    """Compile ∫u and ∫1 over a cell, with the least rule that is exact."""
+    measure = method.measure
+    rule = measure.cell_rule(small=True, least=1)
+    return measure.compile(measure.over_cells([method.functions.u, 1], rule))
+
+
+def _over_facets(method: Method) -> Kernel:
+    """Likewise over a facet."""
+    measure = method.measure
+    rule = measure.facet_rule(small=True, least=1)
+    return measure.compile(measure.over_facets([method.functions.u, 1], rule))
