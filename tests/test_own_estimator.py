@@ -16,9 +16,9 @@ def lshape(comm):
 
 
 def near_corner(solution):
-    """|T| / r, which needs no solution."""
+    """|T|² / r, which needs no solution."""
     corners = helpers.corners(solution.mesh.mesh)
-    return helpers.volumes(corners) / np.linalg.norm(corners.mean(axis=1), axis=1)
+    return helpers.volumes(corners) ** 2 / np.linalg.norm(corners.mean(axis=1), axis=1)
 
 
 def with_area(solution):

@@ -26,6 +26,8 @@ from dolfinx_fvm._mesh.topology import cells_with, facet_vertices
 _ALLOWED_DEFECT = 1e-6
 _ALLOWED_ROUND_OFF = 1e-8
 _GOAL = 1e-9
+# The solver's norm is all but filled by a point source's energy, and its rate must come out whole.
+_GOAL_WITH_POINT_SOURCES = 1e-11
 _MOST_STEPS = 25
 
 
@@ -58,10 +60,14 @@ def corrected(
     sums = [np.abs(equations.defect(u)).sum(), np.finfo(float).eps * magnitudes.sum()]
     defect, round_off = reduce(space.comm, sums)
 
-    is_solved = trust_solver or defect <= _ALLOWED_DEFECT * flows.least
+    allowed = _ALLOWED_DEFECT
+    goal = _GOAL
+    if plain.system.law.point_sources:
+        allowed = goal = _GOAL_WITH_POINT_SOURCES
+    is_solved = trust_solver or defect <= allowed * flows.least
     if is_solved and round_off <= _ALLOWED_ROUND_OFF * flows.least:
         return plain
-    refined, flows = _refined(plain, equations, solve)
+    refined, flows = _refined(plain, equations, solve, goal)
     return replace(refined, is_delicate=bool(round_off > _ALLOWED_ROUND_OFF * flows.total))
 
 
@@ -74,7 +80,7 @@ def shifted(u: Parts, shift: float) -> Parts:
 
 
 def _refined(
-    plain: Approximation, equations: Equations, solve: Callable[[Array], Result]
+    plain: Approximation, equations: Equations, solve: Callable[[Array], Result], goal: float
 ) -> tuple[Approximation, _Flows]:
     """Correct u until the defects are negligible, or fall no further."""
     system = plain.system
@@ -87,7 +93,7 @@ def _refined(
         defects = _defects(system, equations, [u, correction])
         flows = _flows(system, equations, [u, correction])
         sizes.append(float(reduce(comm, np.abs(defects).sum())))
-        if _is_at_end(sizes, flows):
+        if _is_at_end(sizes, flows, goal):
             break
         result = solve(defects)
         iterations += result.iterations
@@ -104,9 +110,9 @@ def _refined(
     return replace(plain, parts=[u, correction], iterations=iterations), flows
 
 
-def _is_at_end(sizes: list[float], flows: _Flows) -> bool:
+def _is_at_end(sizes: list[float], flows: _Flows, goal: float) -> bool:
     """Tell from the sums of the defects so far whether to stop."""
-    is_small = sizes[-1] <= max(_GOAL * flows.least, 1e-13 * flows.total)
+    is_small = sizes[-1] <= max(goal * flows.least, 1e-13 * flows.total)
     has_stalled = len(sizes) > 3 and min(sizes[-2:]) > min(sizes[:-2]) / 2
     return is_small or has_stalled or len(sizes) > _MOST_STEPS
 
