@@ -9,7 +9,7 @@ import pytest
 import dolfinx_fvm as fvm
 
 COMM = MPI.COMM_WORLD
-DIMENSIONS = [2, 3]
+DIMENSIONS = [1, 2, 3]
 
 
 def unit_box(d, n=3):
@@ -63,6 +63,13 @@ def test_the_forms_of_points():
         assert solution.at(point).tolist() == pytest.approx([1.5])
     assert solution.at([]).shape == (0,)
     assert solution.at((1 + 1e-11, -1e-11)) == pytest.approx([1])
+
+
+def test_plain_numbers_on_an_interval():
+    solution = interpolant(unit_box(1), lambda x: 2 * x[0])
+    assert solution.at(0.25).tolist() == pytest.approx([0.5])
+    assert solution.at([0, 0.5, 1]).tolist() == pytest.approx([0, 1, 2])
+    assert solution.at([[0.5, 0, 0]]).tolist() == pytest.approx([1])
 
 
 def test_points_outside():

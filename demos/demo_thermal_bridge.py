@@ -1,0 +1,30 @@
+# ISO 10211, case 2: an aluminium profile bridges the insulation of a roof. Lengths are in mm.
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+import dolfinx_fvm as fvm
+
+grid = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (500, 47.5)], (1000, 95))
+cells = {
+    "concrete": lambda x: x[1] > 41.5,
+    "wood": lambda x: (x[0] < 15) & (x[1] > 36.5) & (x[1] < 41.5),
+    "metal": lambda x: (x[1] < 1.5) | (x[1] < 36.5) & ((x[0] < 1.5) | (x[0] < 15) & (x[1] > 35)),
+    "insulation": lambda x: ~(cells["concrete"](x) | cells["wood"](x) | cells["metal"](x)),
+}
+sides = {"top": lambda x: np.isclose(x[1], 47.5), "bottom": lambda x: np.isclose(x[1], 0)}
+roof = fvm.AdaptiveMesh(grid).tagged(cells, sides)
+
+k = {"concrete": 1.15, "wood": 0.12, "metal": 230, "insulation": 0.029}  # W/(m K)
+air = {"top": (1e-3 / 0.06, 0), "bottom": (1e-3 / 0.11, 20e-3 / 0.11)}  # 1/R and T/R, times m/mm
+solution = fvm.solve(fvm.Problem(diffusion=k, dirichlet=None, robin=air), roof)
+
+x = [0, 500, 0, 15, 500, 0, 15, 0, 500]
+y = [47.5, 47.5, 41.5, 41.5, 41.5, 36.5, 36.5, 0, 0]
+temperatures = solution.at(np.column_stack([x, y]))
+flow = solution.boundary_flux("top")
+if grid.comm.rank == 0:
+    print(f"{flow:.3f} W/m, and {temperatures.round(2)} °C")
+assert abs(flow - 9.5) < 0.1
+assert np.allclose(temperatures, [7.1, 0.8, 7.9, 6.3, 0.8, 16.4, 16.3, 16.8, 18.3], 0, atol=0.1)
