@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 
@@ -131,3 +132,12 @@ def test_studies_and_the_command(comm, capsys):
     assert len(fvm.studies.theory(*case, **options)) == len(both.fvm) - 1
     assert main(["run", "lshape", "--cell-limit", "3e2"]) == 0
     assert ("stopped: cell_limit" in capsys.readouterr().out) == (comm.rank == 0)
+
+
+def test_intervals(comm):
+    rod = dolfinx.mesh.create_unit_interval(comm, 4)
+    last = fvm.adapt(fvm.Problem(source=1), rod, uniform=True, cell_limit=100, verbose=False)
+    cells = [row.cells for row in last.history]
+    assert cells[:-1] == [4, 8, 16, 32, 64]
+    assert cells[-1] == 64 + last.history[-2].marked  # An interval needs no closure.
+    assert 80 <= cells[-1] <= 100

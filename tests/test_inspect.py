@@ -4,6 +4,7 @@ import tomllib
 from dataclasses import replace
 from pathlib import Path
 
+import dolfinx
 import numpy as np
 import pytest
 
@@ -100,3 +101,24 @@ def test_version(comm, capsys):
         main(["--version"])
     expected = f"dolfinx-fvm {project['version']}\n"
     assert capsys.readouterr().out == (expected if comm.rank == 0 else "")
+
+
+def test_intervals(comm):
+    rod = dolfinx.mesh.create_interval(comm, 4, [1.0, 3.0])
+    left = dolfinx.mesh.locate_entities_boundary(rod, 0, lambda x: x[0] < 1.1)
+    mesh = fvm.AdaptiveMesh(rod, facet_tags=dolfinx.mesh.meshtags(rod, 0, left, 7))
+    text = inspect(mesh, [])
+    assert text.startswith("intervals: 4 of length 2\nvertices: 5\nboundary facets: 2\n")
+    assert "boundary facet groups:\n  7: 1\n  untagged: 1\n" in text
+    assert "angle" not in text
+
+
+def test_file_as_a_group(comm, capsys, shared_dir):
+    side = shared_dir / "side.msh"
+    if comm.rank == 0:
+        nodes = "$Nodes\n2\n1 4 0 0\n2 4 3 0\n$EndNodes\n"
+        elements = "$Elements\n1\n1 1 0 1 2\n$EndElements\n"
+        side.write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{elements}")
+    for name, flags in {"side": ["--tag-file"], "right": ["--group", "right"]}.items():
+        text = printed(comm, capsys, shared_dir / f"with_{name}.msh", RECTANGLE, *flags, str(side))
+        assert f"('{name}'): 1 of length 3\n" in text
