@@ -69,7 +69,8 @@ def read_data(path: Path, initial: Forest, functions: Functions) -> tuple[Forest
 
         corners = file.read_topology_data("mesh").reshape(-1, d + 1)
         state = read("state", d + 3).astype(np.int32)
-        nodes = np.column_stack([file.read_geometry_data("mesh"), read("u", 1)])
+        x = file.read_geometry_data("mesh")[:, :d]  # XDMF has at least two coordinates.
+        nodes = np.column_stack([x, read("u", 1)])
         tables = {}
         for i, f in enumerate(functions):
             element = table_element(f, d)
