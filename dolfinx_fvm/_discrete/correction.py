@@ -106,7 +106,8 @@ def _refined(
             is_exact = not any_rank(comm, _defects(system, equations, [u]).any())
             if is_exact:
                 correction[:] = 0
-    _check_defect(sizes[-1], flows)
+    if not sizes[-1] < _GOAL * _flow_at_rest(system, equations, u):
+        _check_defect(sizes[-1], flows)
     return replace(plain, parts=[u, correction], iterations=iterations), flows
 
 
@@ -127,6 +128,28 @@ def _best_multiple(system: System, equations: Equations, step: Array, defects: A
     response = -_defects(system, equations, [extended], with_data=False)
     work, energy = reduce(system.space.comm, [dot(step, defects), dot(step, response)])
     return work / energy * extended if energy > 0 else extended
+
+
+def _flow_at_rest(system: System, equations: Equations, u: Array) -> float:
+    """Return the size of the flows that may cancel behind a wall, or 0 without one. Collective.
+
+    There diffusion can undo convection, so that no flux is left to measure the defects against.
+    Only data count: where a system is nearly singular, the rest of u is arbitrarily large.
+    """
+    law = system.law
+    if law.b is None or not any(condition.is_total for condition in law.conditions):
+        return 0.0
+    space = system.space
+    kernels = system.method.kernels
+    assert kernels.row_sums is not None
+    given = np.where(space.halo.extend(equations.fixed), u, 0.0)
+    total = 0.0
+    with together(space.comm):
+        for chunk, row_sums in system.run(kernels.row_sums, space.owned_cells):
+            total += np.abs(row_sums * given[space.unknowns[chunk]]).sum()
+        for condition, kernel in kernels.facet_load.items():
+            total += np.abs(system.on_pieces(kernel, system.facets[condition])).sum()
+    return float(reduce(space.comm, total))
 
 
 def _check_defect(defect: float, flows: _Flows) -> None:
