@@ -22,7 +22,6 @@ REFUSED = {
 }
 WARNED = {
     "skfem_quadratic_tri.msh": "straightened",
-    "petsc_square_bin_physnames.msh": "groups of points",
     "sfepy_unit_ball.mesh": "references of its vertices",
 }
 

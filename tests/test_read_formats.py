@@ -199,7 +199,7 @@ def write_abaqus(comm, folder, rest=""):
 
 def test_abaqus_as_people_write_it(comm, shared_dir):
     path = write_abaqus(comm, shared_dir, "*Nset, nset=probe\n1\n")
-    mesh = read(comm, path, "node sets 'probe' are left out")
+    mesh = read(comm, path)
     assert named_sizes(mesh) == {"Wood": 1, "steel bar": 2, "all": 3, "floor": 3}
 
 

@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from dolfinx_fvm._mesh.adaptive import forest_of
 from helpers import measure
 from mesh_files import (
     at,
@@ -74,10 +75,12 @@ def test_save_all(comm, shared_dir, form):
 
 
 @FORMS
-def test_groups_of_points_and_edges_give_one_warning(comm, shared_dir, form):
+def test_points_are_kept_and_edges_give_a_warning(comm, shared_dir, form):
     groups = [(3, 1, "", everything), (0, 2, "probe", at(0, 0)), (1, 3, "", at(0, 3))]
     path = write_model(comm, shared_dir / "a.msh", groups, 3, **form)
-    read(comm, path, "points 2 ('probe') and of edges 3 are left out")
+    groups = forest_of(read(comm, path, "edges 3 are left out")).point_groups
+    assert set(groups) == {2, "probe"}
+    assert groups["probe"].tolist() == [[0, 0, 0], [0, 0, 1], [0, 1, 0], [0, 1, 1]]
 
 
 @pytest.mark.parametrize(("d", "order"), [(2, 2), (3, 2), (2, 3)])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dolfinx_fvm as fvm
+from dolfinx_fvm._mesh.adaptive import forest_of
 from mesh_files import box, meshio, named_sizes, read, side, sizes, write, write_cells
 
 KINDS = {0: "vertex", 1: "line", 2: "triangle", 3: "tetra"}
@@ -58,8 +59,9 @@ def test_files_of_cells_and_of_points(comm, shared_dir):
     half = write_part(comm, shared_dir / "half.vtu", x, cells[:1])
     well = write_part(comm, shared_dir / "well.vtu", x, np.array([[3]]))
     files = {"half": half, "all": domain, "well": well}
-    mesh = read(comm, domain, "points 0 ('well') are left out", tag_files=files)
+    mesh = read(comm, domain, tag_files=files)
     assert named_sizes(mesh) == {"half": 0.5, "all": 1}
+    assert forest_of(mesh).point_groups["well"].tolist() == [[1, 1]]
 
 
 def test_nodes_that_single_precision_blurs(comm, shared_dir):

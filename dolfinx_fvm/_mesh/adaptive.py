@@ -25,7 +25,7 @@ from dolfinx_fvm._mesh.wrap import Unjoined, cell_facets, wrap
 
 
 class AdaptiveMesh:
-    """A triangle or tetrahedron mesh that newest vertex bisection can refine. It never changes.
+    """A mesh of intervals, triangles or tetrahedra that bisection can refine. It never changes.
 
     Creating one is collective. It warns on every rank if a cell has an angle below 0.02°.
 
@@ -243,6 +243,13 @@ def mesh_of(forest: Forest) -> AdaptiveMesh:
     mesh = AdaptiveMesh.__new__(AdaptiveMesh)
     mesh._forest = forest
     return mesh
+
+
+def with_point_groups(mesh: AdaptiveMesh, groups: dict[int | str, Array]) -> AdaptiveMesh:
+    """Return a mesh with these `Forest.point_groups`. It shares the DOLFINx mesh and the tags."""
+    result = copy.copy(mesh)
+    result._forest = replace(mesh._forest, point_groups=groups)
+    return result
 
 
 def _publish(mesh: AdaptiveMesh) -> None:

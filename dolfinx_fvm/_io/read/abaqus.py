@@ -3,7 +3,9 @@
 meshio would stop a list at a comment, keep the last list of nodes only, and mix up the sets.
 """
 
+import contextlib
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import records, text
-from dolfinx_fvm._io.read.contents import Block, Contents
+from dolfinx_fvm._io.read.contents import Block, Contents, NodeSet
 from dolfinx_fvm._io.read.errors import USE_SIMPLICES, UnsupportedError, check_claim, damaged
 
 _COMMENT = re.compile(rb"(?m)^[ \t]*\*\*.*\n?")
@@ -64,7 +66,7 @@ def read(path: Path) -> Contents:
     lists = [_elements(card) for card in part if card.keyword == "ELEMENT" and card.data.strip()]
     contents.blocks += [Block.of(kind, numbering.rows(rows[:, 1:])) for kind, rows in lists]
     _add_sets(contents, [rows[:, 0] for _, rows in lists], _element_sets(cards, len(data)))
-    contents.leave_out("node sets", _names(cards, "NSET", "NSET"))
+    contents.add_node_sets(_node_sets(cards, numbering, len(data)))
     if surfaces := ", ".join(map(repr, sorted(_names(cards, "SURFACE", "NAME")))):
         contents.notes.append(f"Its surfaces {surfaces} are left out: only element sets are read.")
     if cards[-1].keyword in ("NODE", "ELEMENT", "ELSET"):
@@ -190,6 +192,41 @@ def _members(card: _Card, sets: dict[str, Array], prefix: str, size: int) -> lis
     if counts_in_part:
         members.append(records.parse("*ELSET", _NAME.sub(b"", card.data).replace(b",", b" ")))
     return [records.integers("*ELSET", numbers) for numbers in members]
+
+
+def _node_sets(cards: list[_Card], numbering: records.Numbering, size: int) -> Iterator[NodeSet]:
+    """Yield the node sets. One that is more than a list of the part's nodes comes out empty."""
+    by_name: dict[str, list[_Card]] = {}
+    for card in cards:
+        if card.keyword in ("NODE", "NSET") and "NSET" in card.options:
+            by_name.setdefault(card.options["NSET"].upper(), []).append(card)
+    for own in by_name.values():
+        if all(card.keyword == "NODE" for card in own):  # By custom, that is all nodes.
+            continue
+        members = np.empty(0, np.int64)
+        if all(map(_lists_nodes, own)) and len({card.is_of_assembly for card in own}) == 1:
+            with contextlib.suppress(ValueError):  # The mesh is sound without the set.
+                members = numbering.rows(_listed_numbers(own, size))
+        yield NodeSet(own[0].options["NSET"], None, members)
+
+
+def _lists_nodes(card: _Card) -> bool:
+    counts_in_part = not card.is_of_assembly or "INSTANCE" in card.options
+    is_plain = "ELSET" not in card.options and not _NAME.search(card.data)
+    return card.keyword == "NSET" and counts_in_part and is_plain
+
+
+def _listed_numbers(cards: list[_Card], size: int) -> Array:
+    numbers = np.empty(0, np.int64)
+    for card in cards:
+        if "GENERATE" in card.options:
+            more = _generated(card.data, size)
+        else:
+            more = [
+                records.integers("*NSET", records.parse("*NSET", card.data.replace(b",", b" ")))
+            ]
+        numbers = np.unique(np.concatenate([numbers, *more]))
+    return numbers
 
 
 def _generated(data: bytes, size: int) -> list[Array]:

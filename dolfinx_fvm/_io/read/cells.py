@@ -1,5 +1,7 @@
 """Check a file's cells, and make a DOLFINx mesh of them."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -18,9 +20,32 @@ from dolfinx_fvm._mesh.wrap import check_shapes
 #: A mesh is planar if its thickness is below this fraction of its width.
 _THIN = 1e-9
 _GMSH_HINT = "Once a model has physical groups, Gmsh saves only what is in one."
+_NOT_FLAT = {
+    1: "It has no triangles or tetrahedra, and its lines are parallel to no axis ({spans}). Lay a "
+    "one-dimensional mesh along the x-axis.",
+    2: "Its triangles are a surface in space ({spans}). Mesh the volume with tetrahedra, or turn a "
+    "flat part into the plane z = 0.",
+}
+_TURNED = {
+    1: "It lies on the line {place}. The mesh's coordinate x[0] is the file's {letters}.",
+    2: "It lies in the plane {place}. The mesh's coordinates x[0] and x[1] are the file's "
+    "{letters}.",
+}
 
 
-def create_mesh(comm: MPI.Intracomm, contents: Contents) -> dolfinx.mesh.Mesh:
+class Frame(NamedTuple):
+    """Where a mesh lies in its file: the axes that it keeps, and a box (3,) around it."""
+
+    axes: list[int]
+    low: Array
+    high: Array
+
+    def holds(self, points: Array) -> Array:
+        """Tell for points (n, 3) of the file whether they lie in the box."""
+        return ((self.low <= points) & (points <= self.high)).all(axis=1)
+
+
+def create_mesh(comm: MPI.Intracomm, contents: Contents) -> tuple[dolfinx.mesh.Mesh, Frame]:
     """Return the ghosted mesh of the elements of the highest dimension. Collective.
 
     All checks come first, because DOLFINx would fail on some ranks only.
@@ -33,13 +58,15 @@ def create_mesh(comm: MPI.Intracomm, contents: Contents) -> dolfinx.mesh.Mesh:
     points = nodes.coordinates(ours, x, used)
     if (bad := nodes.first(ours, points, ~np.isfinite(points).all(axis=1))) is not None:
         raise ValueError(f"A cell has a missing or non-finite vertex, {tuple(bad.tolist())}.")
-    axes = _plane(ours, contents, points) if d == 2 else [0, 1, 2]
+    frame = _frame(ours, contents, points, d)
+    axes = frame.axes
     with together(ours):
         check_shapes(points[:, axes], local.reshape(cells.shape))
     _check_neighbours(ours, x, np.sort(cells, axis=1))
     element = basix.ufl.element("Lagrange", CELL_NAMES[d], 1, shape=(d,))
     ghosts = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    return dolfinx.mesh.create_mesh(comm, cells, element, nodes.in_space(x)[:, axes], ghosts)
+    msh = dolfinx.mesh.create_mesh(comm, cells, element, nodes.in_space(x)[:, axes], ghosts)
+    return msh, frame
 
 
 def _simplices(comm: MPI.Intracomm, contents: Contents, x: Array) -> tuple[int, Array]:
@@ -47,8 +74,8 @@ def _simplices(comm: MPI.Intracomm, contents: Contents, x: Array) -> tuple[int, 
     counts = reduce(comm, np.array([len(block.nodes) for block in contents.blocks], np.int64))
     blocks = [block for block, count in zip(contents.blocks, counts, strict=True) if count]
     d = max((block.dim for block in blocks), default=0)
-    if d < 2:
-        raise ValueError(f"It has no triangles or tetrahedra.{_hint(contents)}")
+    if d == 0:
+        raise ValueError(f"It has no triangles or tetrahedra, and no lines.{_hint(contents)}")
     for block in sorted(blocks, key=lambda block: -block.dim):
         if block.kind not in SIMPLICES:
             example = nodes.first(comm, block.nodes, np.ones(len(block.nodes), bool))
@@ -68,26 +95,22 @@ def _simplices(comm: MPI.Intracomm, contents: Contents, x: Array) -> tuple[int, 
     return d, stack([block.corners for block in blocks])
 
 
-def _plane(comm: MPI.Intracomm, contents: Contents, points: Array) -> list[int]:
-    """Return the two axes along which triangles with these vertices (n, 3) extend."""
+def _frame(comm: MPI.Intracomm, contents: Contents, points: Array, d: int) -> Frame:
+    """Find the d axes along which cells with these vertices (n, 3) extend."""
     low = reduce(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
     high = reduce(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
     blur = _THIN * (high - low).max() + 8 * np.finfo(float).eps * np.abs(high)
-    flat = np.flatnonzero(high - low <= blur)
-    if flat.size == 0:
+    flat = np.flatnonzero(high - low <= blur).tolist()
+    if len(flat) < 3 - d:
         spans = ", ".join(f"{c} from {low[i]:.6g} to {high[i]:.6g}" for i, c in enumerate("xyz"))
-        raise ValueError(
-            f"Its triangles are a surface in space ({spans}). Mesh the volume with tetrahedra, or "
-            f"turn a flat part into the plane z = 0.{_hint(contents)}"
-        )
-    normal = int(flat[-1])
-    axes = [axis for axis in range(3) if axis != normal]
-    if normal != 2 or abs(high[2]) > blur[2]:
-        contents.notes.append(
-            f"It lies in the plane {'xyz'[normal]} = {high[normal]:.9g}. The mesh's coordinates "
-            f"x[0] and x[1] are the file's {'xyz'[axes[0]]} and {'xyz'[axes[1]]}."
-        )
-    return axes
+        raise ValueError(_NOT_FLAT[d].format(spans=spans) + _hint(contents))
+    normals = flat[len(flat) - (3 - d) :]
+    axes = [axis for axis in range(3) if axis not in normals]
+    if axes != list(range(d)) or (np.abs(high) > blur)[normals].any():
+        place = ", ".join(f"{'xyz'[normal]} = {high[normal]:.9g}" for normal in normals)
+        letters = " and ".join("xyz"[axis] for axis in axes)
+        contents.notes.append(_TURNED[d].format(place=place, letters=letters))
+    return Frame(axes, low - blur, high + blur)
 
 
 def _check_neighbours(comm: MPI.Intracomm, x: Array, cells: Array) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,8 @@ TAG_ARRAYS = (
     "CellEntityIds",
     "tetgen:ref",
 )
+#: Every rank holds the points of a group, so a larger one is left out.
+MOST_POINTS = 10_000
 PERIODIC_NOTE = "Its periodic links are ignored: those sides are plain boundaries."
 
 
@@ -74,18 +77,27 @@ class Tagged:
     values: Array
 
 
+class NodeSet(NamedTuple):
+    """A named list of nodes (n,), with its number if the format has one."""
+
+    name: str
+    number: int | None
+    nodes: Array
+
+
 @dataclass
 class Contents:
     """The rows of a file that this rank holds. All ranks have the same lists, names and notes.
 
     Attributes:
         path: The file.
-        x: (n, 2 or 3) nodes, in the order of the ranks. None if the elements are another file's.
+        x: (n, 1 to 3) nodes, in the order of the ranks. None if the elements are another file's.
         blocks: The elements.
         tags: The elements that are in groups.
         names: The names of each (dimension, tag).
         notes: Warnings for the user.
         bulk_nodes: The number of each node in the mesh of which this is a part, if it is given.
+        node_sets: The groups that list nodes rather than elements.
     """
 
     path: Path
@@ -95,6 +107,7 @@ class Contents:
     names: dict[tuple[int, int], list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     bulk_nodes: Array | None = None
+    node_sets: list[NodeSet] = field(default_factory=list)
 
     def tag(self, array: str, block: Block, values: Array | int) -> None:
         """Give all elements of a block one tag, or one each."""
@@ -107,18 +120,34 @@ class Contents:
         if name and name not in self.names.get((dim, tag), []):
             self.names.setdefault((dim, tag), []).append(name)
 
+    def title(self, dim: int, tag: int) -> str:
+        """Write a group's tag and names for a message."""
+        names = self.names.get((dim, tag))
+        return f"{tag} ({', '.join(map(repr, names))})" if names else str(tag)
+
+    def add_node_sets(self, sets: Iterable[NodeSet]) -> None:
+        """Keep those that are small and whose nodes exist, and tell of the others."""
+        count = 0 if self.x is None else len(self.x)
+        lost = []
+        for name, number, listed in sets:
+            members = np.unique(listed).astype(np.int64)
+            if 0 < members.size <= MOST_POINTS and members[0] >= 0 and members[-1] < count:
+                self.node_sets.append(NodeSet(name, number, members))
+            else:
+                lost.append(name)
+        self.leave_out("node sets", lost)
+
     def leave_out(self, what: str, names: Iterable[str]) -> None:
         """Tell of the named groups of a kind that the mesh cannot keep, if there are any."""
         if listed := ", ".join(map(repr, sorted(names))):
-            self.notes.append(
-                f"Its {what} {listed} are left out: only cells and facets keep their groups."
-            )
+            self.notes.append(f"Its {what} {listed} are left out.")
 
     def absorb(self, other: "Contents") -> None:
         """Take over the groups of a file with the same node numbers."""
         self.tags += other.tags
         self.names = other.names | self.names
         self.notes += other.notes
+        self.leave_out("node sets", [each.name for each in other.node_sets])
 
     def without_rows(self) -> "Contents":
         """Return the share of a rank that has read nothing."""
@@ -128,6 +157,7 @@ class Contents:
             blocks=[replace(b, nodes=b.nodes[:0]) for b in self.blocks],
             tags=[replace(t, corners=t.corners[:0], values=t.values[:0]) for t in self.tags],
             bulk_nodes=None if self.bulk_nodes is None else self.bulk_nodes[:0],
+            node_sets=[each._replace(nodes=each.nodes[:0]) for each in self.node_sets],
         )
 
 

@@ -19,6 +19,8 @@ from dolfinx_fvm._io.read.errors import (
 )
 
 _INTEGERS = ("uint", "int", "size_t")
+_DIMENSIONS = {"interval": 1, "triangle": 2, "tetrahedron": 3}
+_AXES = {"1": ["x"], "2": ["x", "y"]}
 
 
 def read(path: Path) -> Contents:
@@ -26,10 +28,10 @@ def read(path: Path) -> Contents:
     root = text.parse_xml(path.read_bytes())
     if (mesh := next(root.iter("mesh"), None)) is None:
         raise ValueError("It has no <mesh>, so it is no DOLFIN XML mesh.")
-    if (shape := mesh.get("celltype")) not in ("triangle", "tetrahedron"):
+    if (shape := mesh.get("celltype")) not in _DIMENSIONS:
         raise UnsupportedError(f"The cell type {shape!r}", USE_SIMPLICES)
-    corners = ["v0", "v1", "v2"] if shape == "triangle" else ["v0", "v1", "v2", "v3"]
-    axes = ["x", "y"] if mesh.get("dim") == "2" else ["x", "y", "z"]
+    corners = [f"v{i}" for i in range(_DIMENSIONS[shape] + 1)]
+    axes = _AXES.get(mesh.get("dim", "3"), ["x", "y", "z"])
     cells = Block.of(SIMPLICES[len(corners) - 1], _table(mesh, "cells", corners, np.int64))
     contents = Contents(path, _table(mesh, "vertices", axes, np.float64), [cells])
     if mesh.findall("data/*"):
@@ -89,6 +91,8 @@ def _collected(cells: Block, markers: ET.Element, dim: int) -> Block:
     if dim == cells.dim:
         return owners
     others = np.array([np.delete(np.arange(dim + 2), i) for i in range(dim + 2)])
+    if dim == 0:  # The facet i of an interval is its vertex i.
+        others = others[::-1]
     corners = others[_column(markers, "local_entity")]
     return Block.of(SIMPLICES[dim], np.take_along_axis(np.sort(owners.nodes), corners, axis=1))
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import text
-from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents
+from dolfinx_fvm._io.read.contents import SIMPLICES, Block, Contents, NodeSet
 from dolfinx_fvm._io.read.errors import (
     USE_SIMPLICES,
     UnsupportedError,
@@ -28,6 +29,7 @@ _KINDS |= {"EDG": "line", "TRI": "triangle", "TET": "tetra", "QUA": "quad", "SHE
 _KINDS |= {"HEX": "hexahedron", "WED": "wedge", "PYR": "pyramid"}
 #: The corners of the sides 1, 2, ... of a cell.
 _SIDES = {
+    "line": np.array([[0], [1]]),
     "triangle": np.array([[0, 1], [1, 2], [2, 0]]),
     "tetra": np.array([[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]),
 }
@@ -68,15 +70,22 @@ def read(path: Path) -> Contents:
         contents = Contents(path, _coordinates(file))
         _add_blocks(contents, file)
         _add_side_sets(contents, file)
-        node_sets = file.groups("ns").values()
-    contents.leave_out("node sets", {name or str(number) for number, name in node_sets})
+        contents.add_node_sets(_node_sets(file))
     return contents
+
+
+def _node_sets(file: _File) -> Iterator[NodeSet]:
+    for place, (number, name) in file.groups("ns").items():
+        key = f"node_ns{place}"
+        members = file.values(key) - 1 if key in file.variables else np.empty(0)
+        yield NodeSet(name or str(number), number, members)
 
 
 def _coordinates(file: _File) -> Array:
     if "coord" in file.variables:
         return file.values("coord").T.astype(np.float64)
-    names = ["coordx", "coordy", "coordz"][: 3 if "coordz" in file.variables else 2]
+    names = ["coordx", "coordy", "coordz"]
+    names = names[: 1 + sum(name in file.variables for name in names[1:])]
     return np.column_stack([file.values(name) for name in names]).astype(np.float64)
 
 
@@ -117,6 +126,8 @@ def _add_side_sets(contents: Contents, file: _File) -> None:
     """A side set lists elements, counted from 1 through all blocks, and one side of each."""
     starts = np.cumsum([1, *(len(block.nodes) for block in contents.blocks)])
     first_sides = {"triangle": _first_edge(file), "tetra": 1}
+    if all(block.dim <= 1 for block in contents.blocks):
+        first_sides["line"] = 1
     for place, (number, name) in file.groups("ss").items():
         if f"elem_ss{place}" not in file.variables:
             continue
@@ -126,7 +137,7 @@ def _add_side_sets(contents: Contents, file: _File) -> None:
             raise ValueError(f"the side set {number} has an element or side that does not exist")
         for block, start in zip(contents.blocks, starts, strict=False):
             inside = (start <= elements) & (elements < start + len(block.nodes))
-            if block.kind in _SIDES and inside.any():
+            if block.kind in first_sides and inside.any():
                 owners = block.part(elements[inside] - start)
                 facets = _facets(owners, sides[inside] - first_sides[block.kind])
                 contents.tag(_ARRAY, facets, number)

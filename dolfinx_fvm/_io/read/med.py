@@ -4,6 +4,7 @@ Each element is in one numbered *family*, and a named *group* is a union of fami
 """
 
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._io.read import text
-from dolfinx_fvm._io.read.contents import DIMENSIONS, Block, Contents
+from dolfinx_fvm._io.read.contents import DIMENSIONS, Block, Contents, NodeSet
 from dolfinx_fvm._io.read.errors import (
     USE_SIMPLICES,
     UnsupportedError,
@@ -61,9 +62,9 @@ def read(path: Path) -> Contents:
         listed = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{name}", {})
         families = _families(listed.get("ELEME", {}))
         node_families = _families(listed.get("NOEUD", {}))
+        node_numbers = _values(mesh["NOE/FAM"]) if "FAM" in mesh["NOE"] else np.empty(0)
     _tag_groups(contents, numbers, families)
-    node_groups = {text.decode(raw) for groups in node_families.values() for raw in groups}
-    contents.leave_out("groups of nodes", node_groups)
+    contents.add_node_sets(_node_sets(node_numbers, node_families))
     if unread := ", ".join(repr(other) for other in meshes if other != name):
         contents.notes.append(f"It holds several meshes. {name!r} is read, and {unread} left out.")
     return contents
@@ -102,6 +103,13 @@ def _families(listed: "h5py.Group") -> Families:
         names = np.frombuffer(rows.tobytes(), f"S{_NAME_BYTES}")
         families[int(family.attrs["NUM"])] = [name.partition(b"\0")[0].strip() for name in names]
     return families
+
+
+def _node_sets(numbers: Array, families: Families) -> Iterator[NodeSet]:
+    """Yield the groups of nodes, given each node's family."""
+    for raw in sorted({raw for names in families.values() for raw in names}):
+        members = [number for number, names in families.items() if raw in names]
+        yield NodeSet(text.decode(raw), None, np.flatnonzero(np.isin(numbers, members)))
 
 
 def _tag_groups(contents: Contents, numbers: list[Array], families: Families) -> None:

@@ -35,6 +35,8 @@ def read(path: Path) -> Contents:
     for keyword in ("mesh3d", "endmesh", "points"):
         if keyword not in sections:
             raise ValueError(f"It has no {keyword}: it is cut off, or no Netgen mesh.")
+    if sections.get("dimension", b"").strip() == b"1":
+        raise UnsupportedError("Netgen's mesh of one dimension", "Mesh the interval with Gmsh.")
     d = 2 if sections.get("dimension", b"").strip() == b"2" else 3
     is_solid = bool(sections.get("volumeelements", b"").split()[1:])
     contents = Contents(path, _lines("points", sections["points"]).columns(0, d))

@@ -19,7 +19,7 @@ def coordinates(comm: MPI.Intracomm, x: Array, nodes: Array) -> Array:
 
 
 def in_space(x: Array) -> Array:
-    """Give points (n, 2 or 3) three coordinates."""
+    """Give points (n, 1 to 3) three coordinates."""
     return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
 
 

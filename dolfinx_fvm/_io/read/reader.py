@@ -11,12 +11,12 @@ from mpi4py import MPI
 from dolfinx_fvm._backend.checks import check_choice
 from dolfinx_fvm._backend.files import PathLike
 from dolfinx_fvm._backend.parallel import private, together
-from dolfinx_fvm._io.read import formats, selection
+from dolfinx_fvm._io.read import formats, points, selection
 from dolfinx_fvm._io.read.cells import create_mesh
 from dolfinx_fvm._io.read.errors import reading
 from dolfinx_fvm._io.read.tag_files import absorb, read_tag_file
 from dolfinx_fvm._io.read.tags import locate_tags
-from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, Unjoined
+from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, Unjoined, with_point_groups
 
 TagFiles = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
@@ -29,10 +29,11 @@ def read_mesh(
     tag_arrays: str | Sequence[str] | None = None,
     unjoined: Unjoined = "warn",
 ) -> AdaptiveMesh:
-    """Read a triangle or tetrahedron mesh with its cell and facet groups. Collective.
+    """Read a mesh of intervals, triangles or tetrahedra with its groups. Collective.
 
-    Whatever is changed or left out, such as curved cells or groups of points, is told in a warning
-    on every rank.
+    Groups of cells and facets become tags, and groups of points serve as keys of `point_sources`.
+    Whatever is changed or left out, such as curved cells or groups of edges in 3D, is told in a
+    warning on every rank.
 
     Args:
         path: A Gmsh, XDMF, VTK, Medit, MED, Abaqus, Exodus, Nastran, TetGen, Netgen or DOLFIN XML
@@ -65,7 +66,7 @@ def read_mesh(
 
     contents, *others = formats.load(ours, path)
     with reading(path):
-        msh = create_mesh(comm, contents)
+        msh, frame = create_mesh(comm, contents)
     d = msh.topology.dim
     if tag_files is None and all(t.dim != d - 1 for c in (contents, *others) for t in c.tags):
         files = ours.bcast(_companion(path))
@@ -77,10 +78,14 @@ def read_mesh(
         chosen = selection.choose(contents, d, wanted)
     for group in filter(None, groups):
         selection.add_group(ours, contents, chosen, group.name, group.parts)
+    if wanted is None:
+        points.add_node_sets(ours, contents, chosen, d)
     selection.unite_namesakes(ours, contents, chosen)
     selection.report_unkept(ours, contents, chosen, d)
     cell_tags = locate_tags(msh, contents, chosen, d)
     facet_tags = locate_tags(msh, contents, chosen, d - 1)
+    with reading(path):
+        point_groups = points.point_groups(ours, contents, chosen, frame)
     names: dict[str, list[tuple[int, int]]] = {}
     for (dim, tag), titles in contents.names.items():
         for title in titles:
@@ -88,6 +93,7 @@ def read_mesh(
     with reading(path), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         mesh = AdaptiveMesh(msh, cell_tags, facet_tags, names, unjoined=unjoined)
+    mesh = with_point_groups(mesh, point_groups)
     # After the last collective call: a filter may turn a warning into an error on one rank only.
     for note in dict.fromkeys(contents.notes):
         warnings.warn(f"{path}: {note}", stacklevel=2)

@@ -16,7 +16,6 @@ from dolfinx_fvm._io.read.records import is_whole
 BULK = ("bulk_elem", "bulk_face_ids", "bulk_edge_ids", "number_bulk_elements")
 #: The starts of the names of arrays that programs keep for themselves.
 _BOOKKEEPING = ("gmsh:geometrical", "gmsh:bounding", "vtk", *BULK)
-_ENTITIES = ("points", "edges")
 _MOST_LISTED = 12
 
 
@@ -48,7 +47,7 @@ def choose(contents: Contents, d: int, wanted: list[str] | None) -> list[Tagged]
         if unknown := [name for name in wanted if name not in known]:
             raise ValueError(
                 f"It has no integer array {unknown[0]!r}. Its integer arrays on cells and facets "
-                f"are: {_listing(map(repr, known)) or 'none'}."
+                f"are: {listing(map(repr, known)) or 'none'}."
             )
         return [tags for tags in contents.tags if tags.array in wanted]
     offered = [tags for tags in contents.tags if is_offered(tags.array)]
@@ -58,12 +57,12 @@ def choose(contents: Contents, d: int, wanted: list[str] | None) -> list[Tagged]
         arrays = [tags.array for tags in rivals]
         best = next((name for name in TAG_ARRAYS if name in arrays), arrays[0])
         chosen += [tags for tags in rivals if tags.array == best]
-        if key[1] >= d - 1:
+        if key[1] >= d - 1 or key[1] == 0:
             spare += [f"{name!r} (for {best!r})" for name in arrays if name != best]
     if spare:
         contents.notes.append(
             f"It has several integer arrays that may be tags, and these are left out: "
-            f"{_listing(dict.fromkeys(spare))}. Choose with tag_arrays."
+            f"{listing(dict.fromkeys(spare))}. Choose with tag_arrays."
         )
     return chosen
 
@@ -75,12 +74,18 @@ def present_groups(comm: MPI.Intracomm, chosen: list[Tagged]) -> set[tuple[int, 
 
 
 def add_group(
-    comm: MPI.Intracomm, contents: Contents, chosen: list[Tagged], name: str, parts: list[Tagged]
+    comm: MPI.Intracomm,
+    contents: Contents,
+    chosen: list[Tagged],
+    name: str,
+    parts: list[Tagged],
+    preferred: int | None = None,
 ) -> None:
     """Add to the chosen a group of elements of one dimension, with a free tag. Collective."""
     dim = parts[0].dim
     taken = present_groups(comm, chosen) | contents.names.keys()
-    tag = next(tag for tag in itertools.count() if (dim, tag) not in taken)
+    candidates = itertools.chain([] if preferred is None else [preferred], itertools.count())
+    tag = next(tag for tag in candidates if (dim, tag) not in taken)
     contents.name(dim, tag, name)
     chosen += [replace(part, values=np.full(len(part.corners), tag)) for part in parts]
 
@@ -102,33 +107,25 @@ def unite_namesakes(comm: MPI.Intracomm, contents: Contents, chosen: list[Tagged
 
 
 def report_unkept(comm: MPI.Intracomm, contents: Contents, chosen: list[Tagged], d: int) -> None:
-    """Note the groups that are neither cells nor facets, and the names of none. Collective."""
+    """Note the groups of edges in 3D, and the names of no group. Collective."""
     present = present_groups(comm, chosen)
-
-    def title(dim: int, tag: int) -> str:
-        names = contents.names.get((dim, tag))
-        return f"{tag} ({', '.join(map(repr, names))})" if names else str(tag)
-
     # Formats in which every element has a number give 0 to those in no group.
-    lost = sorted(key for key in present if key[0] < d - 1 and (key[1] or key in contents.names))
-    if lost:
-        parts = [
-            f"{_ENTITIES[dim]} {_listing(title(*key) for key in lost if key[0] == dim)}"
-            for dim in sorted({dim for dim, _ in lost})
-        ]
+    edges = sorted(key for key in present if key[0] == 1 and (key[1] or key in contents.names))
+    if d == 3 and edges:
         contents.notes.append(
-            f"Its groups of {' and of '.join(parts)} are left out: only cells and facets keep "
-            "their groups."
+            f"Its groups of edges {listing(contents.title(*key) for key in edges)} are left out: "
+            "only cells, facets and points keep their groups."
         )
     is_all_chosen = {id(tags) for tags in contents.tags} <= {id(tags) for tags in chosen}
     if is_all_chosen and (empty := sorted(contents.names.keys() - present)):
         contents.notes.append(
-            f"Its groups {_listing(title(*key) for key in empty)} have no elements. Gmsh loses "
-            "them if it writes format 2.2 with Mesh.SaveAll; format 4.1 keeps them."
+            f"Its groups {listing(contents.title(*key) for key in empty)} have no elements. Gmsh "
+            "loses them if it writes format 2.2 with Mesh.SaveAll; format 4.1 keeps them."
         )
 
 
-def _listing(words: Iterable[str]) -> str:
+def listing(words: Iterable[str]) -> str:
+    """Join the first few words for a message."""
     items = list(words)
     more = len(items) - _MOST_LISTED
     return ", ".join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
