@@ -55,7 +55,7 @@ def test_greens_functions(comm, point, method):
     late = np.array(cells) > cells[-1] / 30
     rate = np.polyfit(np.log(cells)[late], np.log(errors)[late], 1)[0]
     assert rate == pytest.approx(-2 / d, abs=0.15)
-    assert level.history.rate("eta") == pytest.approx(-1 / d, abs=0.06)
+    assert level.history.rate("eta") < -1 / d + 0.03  # It is steeper while the point is resolved.
 
 
 def test_a_point_source_enters_the_box_that_holds_it(comm):
