@@ -89,9 +89,10 @@ def cycle(
             marking = stages.fit(mesh, assessment, marking)
 
         # Report.
-        row = (
-            stored.row_for(marking) if stored else stages.row(number, solution, assessment, marking)
-        )
+        if stored:
+            row = stored.row_for(marking)
+        else:
+            row = stages.row(number, solution, assessment, marking)
         history = appended(history, row)
         level = Level(solution, assessment.estimate, marking.cells, history, reason)
         for observe in observers:
