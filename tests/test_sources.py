@@ -143,6 +143,14 @@ def test_a_wall_is_closed_under_convection(square, method):
     assert solution.boundary_flux("left") == pytest.approx(0, abs=1e-10)
 
 
+def test_a_wall_may_be_written_as_a_robin_condition(comm):
+    mesh = helpers.tagged(helpers.grid(comm, 2, 4))
+    problem = fvm.Problem(velocity=[2, 0], dirichlet={"left": 1}, robin={"right": (-2, 0)})
+    solution = fvm.solve(problem, mesh)
+    assert solution.boundary_flux("left") == pytest.approx(0, abs=1e-12)
+    assert solution.mean(facets="right") == pytest.approx(np.exp(2), rel=0.1)
+
+
 def test_an_inflow_and_an_outlet_fix_the_level(square):
     solution = fvm.solve(
         fvm.Problem(0.1, velocity=[2, 0], dirichlet=None, inflow={"left": 6}), square

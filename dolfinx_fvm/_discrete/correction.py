@@ -131,13 +131,12 @@ def _best_multiple(system: System, equations: Equations, step: Array, defects: A
 
 
 def _flow_at_rest(system: System, equations: Equations, u: Array) -> float:
-    """Return the size of the flows that may cancel behind a wall, or 0 without one. Collective.
+    """Return the size of the flows that may cancel each other. Collective.
 
-    There diffusion can undo convection, so that no flux is left to measure the defects against.
+    Behind a wall, diffusion can undo convection, and no flux is left to compare the defects to.
     Only data count: where a system is nearly singular, the rest of u is arbitrarily large.
     """
-    law = system.law
-    if law.b is None or not any(condition.is_total for condition in law.conditions):
+    if system.law.b is None:
         return 0.0
     space = system.space
     kernels = system.method.kernels
