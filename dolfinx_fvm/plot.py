@@ -7,8 +7,15 @@ Each function returns a matplotlib `Figure`, and takes these keywords:
 - `path`: A file to save the figure to, in the format of its suffix.
 - `overwrite`: Replace that file if it exists.
 
-The pictures of a mesh are for triangles, and are collective. Rank 0 gathers the mesh, draws, and
-alone reads these keywords. The other ranks get None.
+All but `convergence` are collective. Rank 0 gathers what is shown, draws, and alone reads these
+keywords. The other ranks get None.
+
+`mesh`, `solution` and `indicators` show a 1D mesh by a graph over x, and a 3D mesh by its surface.
+They also take:
+
+- `cut`: Show a plane through a 3D mesh instead, such as `("z", 0.5)` or `(point, normal)`.
+- `view`: `(elevation, azimuth)` in degrees, from which a surface is seen.
+- `zoom`: `(point, radius)`, to magnify in an inset beside a 2D or 3D picture.
 """
 
 import math
@@ -20,16 +27,18 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._backend.checks import check_choice, checked_squares
+from dolfinx_fvm._backend.checks import check_choice, check_number, checked_squares, point_text
 from dolfinx_fvm._backend.files import PathLike
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._mesh.request import bisection_counts
-from dolfinx_fvm._pictures import fields
+from dolfinx_fvm._pictures import curves, fields
 from dolfinx_fvm._pictures.canvas import finish, prepare
 from dolfinx_fvm._pictures.convergence import draw_convergence
-from dolfinx_fvm._pictures.triangles import Triangles, gather
+from dolfinx_fvm._pictures.frames import open_panels
+from dolfinx_fvm._pictures.options import Cut, Zoom, checked_numbers, checked_view
+from dolfinx_fvm._pictures.scene import Scene
 from dolfinx_fvm._post.solution import Solution
 from dolfinx_fvm.studies import Sweep
 
@@ -37,7 +46,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "indicators", "mesh", "solution"]
+__all__ = ["convergence", "indicators", "line", "mesh", "solution"]
 
 
 def convergence(
@@ -102,6 +111,9 @@ def mesh(
     reference_edges: bool = False,
     marked: npt.ArrayLike | None = None,
     ranks: bool = False,
+    cut: Cut | None = None,
+    view: tuple[float, float] | None = None,
+    zoom: Zoom | None = None,
     title: str | None = None,
     axes: "Axes | None" = None,
     path: PathLike | None = None,
@@ -111,11 +123,14 @@ def mesh(
 
     Args:
         mesh: The mesh.
-        boxes: Draw the dual mesh over it.
-        reference_edges: Draw a line in each cell beside the edge that bisection cuts next.
+        boxes: Draw the dual mesh over it. Not on a cut.
+        reference_edges: Draw a line in each triangle beside the edge that bisection cuts next.
         marked: Fill these cells, given as local indices of owned cells like `Level.marked_cells`.
         ranks: Colour each cell by its owner.
-        title: See the module.
+        cut: See the module.
+        view: Likewise.
+        zoom: Likewise.
+        title: Likewise.
         axes: Likewise.
         path: Likewise.
         overwrite: Likewise.
@@ -123,22 +138,38 @@ def mesh(
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
         >>> figure = fvm.plot.mesh(square, boxes=True, path="boxes.png")
+        >>> cube = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
+        >>> figure = fvm.plot.mesh(cube, cut=("z", 0.3))
     """
     layout = forest_of(as_adaptive(mesh)).layout
     comm = layout.comm
-    whole = Triangles.gathered(layout)
+    scene = Scene(layout, cut)
     with together(comm):
         is_marked = bisection_counts(layout.owned, [] if marked is None else marked, 1) > 0
-    is_marked = gather(comm, is_marked)
-    owners = gather(comm, np.full(layout.owned, comm.rank))
+    is_marked = scene.cell_values(is_marked)
+    owners = scene.cell_values(np.full(layout.owned, comm.rank))
     with together(comm):
         if comm.rank > 0:
             return None
-        axes = prepare(axes, title)
-        if ranks:
-            fields.draw_ranks(axes, whole, owners, comm.size)
-        fields.draw_marked(axes, whole, is_marked, ranks)
-        fields.draw_edges(axes, whole, boxes, reference_edges)
+        _check_fit(scene, view, zoom)
+        if reference_edges and scene.dim != 2:
+            raise ValueError(f"reference_edges needs a 2D mesh, but this one is {scene.dim}D.")
+        if boxes and cut is not None:
+            raise ValueError("boxes are drawn on the surface of a 3D mesh, but not on a cut.")
+        axes = prepare(axes, title, is_wide=zoom is not None)
+        if scene.dim == 1:
+            if ranks:
+                curves.draw_ranks(axes, scene.mesh, owners, comm.size)
+            curves.draw_marked(axes, scene.mesh, is_marked, ranks)
+            curves.draw_mesh(axes, scene.mesh, boxes)
+        else:
+            panels = open_panels(axes, scene, zoom, view)
+            if ranks:
+                fields.draw_ranks(panels, owners, comm.size)
+            else:
+                fields.draw_blank(panels)
+            fields.draw_marked(panels, is_marked, ranks)
+            fields.draw_edges(panels, boxes, reference_edges)
         return finish(axes, path, overwrite)
 
 
@@ -146,6 +177,9 @@ def solution(
     solution: Solution,
     *,
     surface: bool = False,
+    cut: Cut | None = None,
+    view: tuple[float, float] | None = None,
+    zoom: Zoom | None = None,
     title: str | None = None,
     axes: "Axes | None" = None,
     path: PathLike | None = None,
@@ -155,8 +189,12 @@ def solution(
 
     Args:
         solution: The solution.
-        surface: Draw its graph in perspective. Given `axes` then need `projection="3d"`.
-        title: See the module.
+        surface: Draw its graph over a 2D mesh or a cut, in perspective. Given `axes` then need
+            `projection="3d"`.
+        cut: See the module.
+        view: Likewise.
+        zoom: Likewise.
+        title: Likewise.
         axes: Likewise.
         path: Likewise.
         overwrite: Likewise.
@@ -165,19 +203,81 @@ def solution(
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
         >>> solution = fvm.solve(fvm.Problem(source=1), square)
         >>> figure = fvm.plot.solution(solution, path="u.png")
+        >>> figure = fvm.plot.solution(solution, zoom=((0, 0), 0.1))
     """
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
+    _check_solution(solution)
     layout = forest_of(solution.mesh).layout
     comm = layout.comm
-    whole = Triangles.gathered(layout)
-    u = gather(comm, solution.u.x.array[: layout.vertex_halo.owned])
+    scene = Scene(layout, cut)
+    u = scene.vertex_values(solution.u.x.array)
     with together(comm):
         if comm.rank > 0:
             return None
-        axes = prepare(axes, title, "3d" if surface else None)
-        draw = fields.draw_surface if surface else fields.draw_contours
-        draw(axes, whole, u)
+        is_graph = surface and scene.dim > 1 and not scene.is_solid
+        _check_fit(scene, view, zoom, is_graph)
+        axes = prepare(axes, title, "3d" if is_graph else None, is_wide=zoom is not None)
+        if is_graph:
+            fields.draw_graph(axes, scene, u, None if view is None else checked_view(view))
+        elif scene.dim == 1:
+            curves.draw_solution(axes, scene.mesh, u)
+        else:
+            fields.draw_contours(open_panels(axes, scene, zoom, view), u)
+        return finish(axes, path, overwrite)
+
+
+def line(
+    solution: Solution,
+    start: npt.ArrayLike,
+    end: npt.ArrayLike,
+    *,
+    samples: int = 2001,
+    label: str | None = None,
+    title: str | None = None,
+    axes: "Axes | None" = None,
+    path: PathLike | None = None,
+    overwrite: bool = False,
+) -> "Figure | None":
+    """Draw a solution along a straight line, with gaps outside the domain. Collective.
+
+    Args:
+        solution: The solution.
+        start: The first point, the same on all ranks.
+        end: The last point, likewise.
+        samples: The number of points, which are evenly spaced.
+        label: The curve's name in a legend, for several curves in the same `axes`.
+        title: See the module.
+        axes: Likewise.
+        path: Likewise.
+        overwrite: Likewise.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> solution = fvm.solve(fvm.Problem(source=1), square)
+        >>> figure = fvm.plot.line(solution, (0, 0.5), (1, 0.5), path="profile.png")
+    """
+    _check_solution(solution)
+    layout = forest_of(solution.mesh).layout
+    comm = layout.comm
+    with together(comm):
+        first = checked_numbers("start", start, layout.dim)
+        last = checked_numbers("end", end, layout.dim)
+        check_number("samples", samples, whole=True)
+        if samples < 2:
+            raise ValueError(f"samples must be at least 2, but is {samples}.")
+        if (first == last).all():
+            raise ValueError(f"start and end must differ, but both are {point_text(first)}.")
+    points = np.linspace(first, last, samples)
+    u = solution.at(points, outside=np.nan)
+    with together(comm):
+        if comm.rank > 0:
+            return None
+        if np.isnan(u).all():
+            raise ValueError(
+                f"The line from {point_text(first)} to {point_text(last)} has none of its "
+                f"{samples} samples in the domain."
+            )
+        axes = prepare(axes, title)
+        curves.draw_line(axes, points, u, label)
         return finish(axes, path, overwrite)
 
 
@@ -186,6 +286,9 @@ def indicators(
     squared: npt.ArrayLike,
     *,
     label: str = "η(T)",
+    cut: Cut | None = None,
+    view: tuple[float, float] | None = None,
+    zoom: Zoom | None = None,
     title: str | None = None,
     axes: "Axes | None" = None,
     path: PathLike | None = None,
@@ -198,7 +301,10 @@ def indicators(
         squared: The squares of the indicators on the owned cells, like `Estimate.eta2` or `osc2`.
             Their roots are drawn.
         label: Text beside the colour bar.
-        title: See the module.
+        cut: See the module.
+        view: Likewise.
+        zoom: Likewise.
+        title: Likewise.
         axes: Likewise.
         path: Likewise.
         overwrite: Likewise.
@@ -210,13 +316,34 @@ def indicators(
     """
     layout = forest_of(as_adaptive(mesh)).layout
     comm = layout.comm
-    whole = Triangles.gathered(layout)
+    scene = Scene(layout, cut)
     with together(comm):
         values = checked_squares(comm, squared, layout.owned)
-    values = gather(comm, np.sqrt(values))
+    values = scene.cell_values(np.sqrt(values))
     with together(comm):
         if comm.rank > 0:
             return None
-        axes = prepare(axes, title)
-        fields.draw_indicators(axes, whole, values, label)
+        _check_fit(scene, view, zoom)
+        axes = prepare(axes, title, is_wide=zoom is not None)
+        if scene.dim == 1:
+            curves.draw_indicators(axes, scene.mesh, values, label)
+        else:
+            fields.draw_indicators(open_panels(axes, scene, zoom, view), values, label)
         return finish(axes, path, overwrite)
+
+
+def _check_solution(solution: Solution) -> None:
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
+
+
+def _check_fit(
+    scene: Scene, view: tuple[float, float] | None, zoom: Zoom | None, is_graph: bool = False
+) -> None:
+    """Refuse the options that this kind of picture would ignore."""
+    if view is not None and not (scene.is_solid or is_graph):
+        raise ValueError("view turns the surface of a 3D mesh, or a graph with surface=True.")
+    if zoom is not None and scene.dim == 1:
+        raise ValueError("zoom needs a 2D or 3D mesh. In 1D, plot.line draws a part of u.")
+    if zoom is not None and is_graph:
+        raise ValueError("A graph with surface=True has no zoom. Leave out one of them.")

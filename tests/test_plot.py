@@ -43,6 +43,7 @@ def legend(axes):
 def test_triangles_have_the_slopes_of_the_curves():
     (axes,) = fvm.plot.convergence({"a": power_law(-0.51), "b": power_law(-0.32)}).axes
     assert legend(axes) == ["a, energy error", "a, η", "b, energy error", "b, η"]
+    assert axes.get_ylabel() == "energy error, η"
     assert [text.get_text() for text in axes.texts] == ["−1/3", "−1/2"]
     for triangle, slope in zip(axes.patches, [-1 / 3, -1 / 2], strict=True):
         dx, dy = np.diff(np.log(triangle.get_xy()[:2]), axis=0)[0]
@@ -98,6 +99,17 @@ def test_the_comparison_copes_with_missing_errors_and_zeros(comm, problem, panel
         figure = both.figure()
         figure.savefig(io.BytesIO(), dpi=30)
         assert len(figure.axes) == panels
+
+
+def test_the_legend_of_the_imbalances_hides_no_data(comm):
+    both = fvm.compare(fvm.Problem(source=1), grid(comm, 2, 2), max_levels=4, verbose=False)
+    if comm.rank == 0:
+        figure = both.figure()
+        figure.draw_without_rendering()
+        axes = figure.axes[-1]
+        points = np.concatenate([line.get_xydata() for line in axes.lines])
+        highest = np.nanmax(axes.transData.transform(points)[:, 1])
+        assert highest < axes.get_legend().get_window_extent().y0
 
 
 def test_the_mesh_is_whole_with_its_boxes_and_reference_edges(comm):
@@ -172,7 +184,6 @@ def test_bad_input_is_refused_on_every_rank(comm, shared_dir):
     msh, is_last = grid(comm, 2, 3), comm.rank == comm.size - 1
     n = len(corners(msh))
     for message, call in {
-        "dolfinx_fvm.Series": lambda: fvm.plot.mesh(grid(comm, 3, 2)),
         "cell 99": lambda: fvm.plot.mesh(msh, marked=[99] * is_last),
         "suffix": lambda: fvm.plot.mesh(msh, path=shared_dir / "mesh"),
         "one matplotlib Axes": lambda: fvm.plot.mesh(msh, axes="left"),

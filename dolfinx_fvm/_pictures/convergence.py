@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_fvm._loop.history import History
-from dolfinx_fvm._pictures.canvas import COLOURS, IN_LEGEND, LONGEST_LEGEND, add_legend, new_figure
+from dolfinx_fvm._pictures.canvas import (
+    COLOURS,
+    IN_LEGEND,
+    LONGEST_LEGEND,
+    VERBATIM,
+    add_legend,
+    new_figure,
+)
 from dolfinx_fvm._pictures.slopes import Curve, draw_triangles
 
 if TYPE_CHECKING:
@@ -53,6 +60,7 @@ def comparison_figure(fvm: History, fem: History) -> "Figure":
 
     titles = ["Error and estimator" if has_errors else "Estimator", "Distance between the methods"]
     draw_convergence(panels[0], histories, ["error", "eta"], None)
+    _add_legend_above_curves(panels[0])
     draw_convergence(panels[1], meshes, ["distance"], None, if_empty="the solutions coincide")
     if has_errors:
         titles.append("Ratio of the total errors")
@@ -60,10 +68,19 @@ def comparison_figure(fvm: History, fem: History) -> "Figure":
     titles.append("Largest imbalance of a box")
     _draw_columns(panels[-1], histories, ["imbalance"])
     panels[-1].set_yscale("log")
-    add_legend(panels[-1])
+    _add_legend_above_curves(panels[-1])
     for axes, letter, title in zip(panels, "abcd", titles, strict=False):
         axes.set_title(f"({letter}) {title}", loc="left", fontsize="medium")
     return figure
+
+
+def _add_legend_above_curves(axes: "Axes") -> None:
+    """Extend a logarithmic axis for a legend of two columns. Curves may leave no corner free."""
+    if not axes.lines:
+        return
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high * (high / low) ** 0.16)
+    add_legend(axes, loc="upper right", ncols=2)
 
 
 def _draw_total_ratio(axes: "Axes", histories: Mapping[str, History]) -> None:
@@ -84,6 +101,7 @@ def _draw_columns(
     """Draw the positive values, a colour for each history and a style for each column."""
     curves = []
     styles = {}  # Of the columns that were drawn, by name.
+    drawn = set()
     # A long legend names each colour and each style once.
     has_several_of_each = len(columns) > 1 and len(histories) > 1
     is_crowded = has_several_of_each and len(columns) * len(histories) > LONGEST_LEGEND
@@ -117,13 +135,14 @@ def _draw_columns(
                 markeredgewidth=0.8,
             )
             styles[name] = {"linestyle": line, "marker": marker, "markersize": 3}
+            drawn.add(column)
             rate = history.rate(column)
             if math.isfinite(rate):
                 curves.append(Curve(np.log10(cells[is_shown]), np.log10(values[is_shown]), rate))
     if is_crowded:
         for name, style in styles.items():
             axes.plot([], [], label=name, gid=IN_LEGEND, color="0.4", **style)
-    _frame(axes, columns)
+    _frame(axes, [column for column in columns if column in drawn] or columns)
     if styles:
         _thin_out_ticks(axes)
     else:
@@ -134,8 +153,7 @@ def _draw_columns(
 
 def _frame(axes: "Axes", columns: Sequence[str]) -> None:
     axes.set(xscale="log", xlabel="number of cells")
-    if len(columns) == 1:
-        axes.set_ylabel(_NAMES.get(columns[0], columns[0]))
+    axes.set_ylabel(", ".join(_NAMES.get(column, column) for column in columns), **VERBATIM)
     axes.grid(color="0.9", linewidth=0.6)
     axes.set_axisbelow(True)
 
