@@ -79,7 +79,8 @@ def _add_legend_above_curves(axes: "Axes") -> None:
     if not axes.lines:
         return
     low, high = axes.get_ylim()
-    axes.set_ylim(low, high * (high / low) ** 0.16)
+    rows = math.ceil(len(axes.lines) / 2)
+    axes.set_ylim(low, high * (high / low) ** (0.05 + 0.11 * rows))
     add_legend(axes, loc="upper right", ncols=2)
 
 

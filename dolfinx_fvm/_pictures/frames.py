@@ -102,7 +102,7 @@ class _Beside:
             lift = max(0, box.height - side) / 2  # Its links must not cross a bar below.
             bounds = (box.x1 + 0.3 * inch, box.y0 + lift, side, side)
         else:
-            bounds = (box.x0 - 0.6 * inch, box.y0 - 0.1 * inch, 0.7 * inch, 0.7 * inch)
+            bounds = (box.x0 - 0.72 * inch, box.y0 - 0.1 * inch, 0.7 * inch, 0.7 * inch)
         return Bbox.from_bounds(*bounds).transformed(figure.transSubfigure.inverted())
 
 
