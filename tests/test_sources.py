@@ -77,6 +77,17 @@ def test_a_run_with_wells_does_not_depend_on_the_ranks(comm):
     assert one.solution.imbalance() < 1e-10
 
 
+@both_methods
+def test_in_1d_sources_at_vertices_leave_no_residual(comm, method):
+    """The left end takes both rates, so u rises by 5 · 0.25 and then by 2 · 0.75."""
+    mesh = fvm.AdaptiveMesh(dolfinx.mesh.create_unit_interval(comm, 4))
+    mesh = mesh.tagged(boundaries={"left": lambda x: x[0] == 0})
+    problem = fvm.Problem(dirichlet={"left": 0}, point_sources={0.25: 3, 1.0: 2})
+    result = fvm.adapt(problem, mesh, method, max_cells=100)
+    assert (result.reason, len(result.history)) == ("converged", 1)
+    assert result.solution.at([0.25, 1]) == pytest.approx([1.25, 2.75])
+
+
 def test_a_rate_may_be_a_constant(square):
     rate = dolfinx.fem.Constant(square.mesh, 1.0)
     problem = fvm.Problem(point_sources={(0.3, 0.3, 0.0): rate})

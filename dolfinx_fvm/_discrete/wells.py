@@ -23,18 +23,21 @@ class Wells(NamedTuple):
     Attributes:
         cells: (n,), the cell of each part.
         loads: (n, d + 1), what each part gives to the equations of its cell's unknowns.
+        barycentric: (n, d + 1), where the point lies in the cell; exactly 0 on its sides.
     """
 
     cells: Array
     loads: Array
+    barycentric: Array
 
 
 def place_wells(method: Method, layout: Layout, data: Mapping[Expr, Array | Field]) -> Wells:
     """Find the cells of the point sources, and refuse a point outside the mesh. Collective."""
     cells = [np.empty(0, np.int32)]
     loads = [np.empty((0, layout.dim + 1))]
+    places = [np.empty((0, layout.dim + 1))]
     if not method.law.point_sources:
-        return Wells(cells[0], loads[0])
+        return Wells(cells[0], loads[0], places[0])
 
     # Cells list their vertices by height, so the first and the last bound a cell's points.
     x = layout.x
@@ -62,7 +65,8 @@ def place_wells(method: Method, layout: Layout, data: Mapping[Expr, Array | Fiel
                 raise ValueError(f"{source.name} must be finite, but is {rate}.")
             cells.append(candidates[holds].astype(np.int32))
             loads.append(rate / count * method.at_point(barycentric[holds], blur[holds]))
-    return Wells(np.concatenate(cells), np.concatenate(loads))
+            places.append(np.where(barycentric > blur, barycentric, 0.0)[holds])
+    return Wells(np.concatenate(cells), np.concatenate(loads), np.concatenate(places))
 
 
 def _barycentric(corners: Array, point: Array) -> tuple[Array, Array]:

@@ -26,7 +26,8 @@ from dolfinx_fvm._estimate.residual_forms import (
     Moments,
     ResidualForms,
 )
-from dolfinx_fvm._estimate.wells import near_wells
+from dolfinx_fvm._estimate.wells import kinks, near_wells
+from dolfinx_fvm._mesh.topology import facet_vertices
 from dolfinx_fvm._post.solution import Solution, approximation_of
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.sources import FacetSource
@@ -90,8 +91,9 @@ class ResidualEstimator:
 
         round_off2 = 0.0
         least_units = np.inf
+        expected = kinks(system)
         with together(comm):
-            eta2, osc2 = _facet_sums(system, kernels, u)
+            eta2, osc2 = _facet_sums(system, kernels, u, expected)
             for cells, terms in _cell_terms(system, kernels, u):
                 whole = terms.cell_weight * terms.square + terms.facet_weight * eta2.take(cells)
                 varying = terms.cell_weight * (terms.square - terms.mean**2)
@@ -151,7 +153,9 @@ def _cell_terms(
         yield cells, near_wells(system, cells, terms) if system.law.point_sources else terms
 
 
-def _facet_sums(system: System, kernels: _Kernels, u: Parts) -> tuple[Array, Array]:
+def _facet_sums(
+    system: System, kernels: _Kernels, u: Parts, kinks: Array | None
+) -> tuple[Array, Array]:
     """Return the unweighted facet terms of η² and osc², summed for each owned cell."""
     layout = system.space.layout
     eta2 = np.zeros(len(layout.cells))
@@ -160,6 +164,10 @@ def _facet_sums(system: System, kernels: _Kernels, u: Parts) -> tuple[Array, Arr
     def add(kernel: Kernel | Graded, facets: Array, oscillates: bool) -> None:
         for chunk, values in system.run(kernel, facets, u):
             moments = Moments(*values.T[:2])  # On two cells, the second's slots are empty.
+            if kinks is not None and oscillates:
+                sign = 1 if chunk.shape[1] == 2 else -1  # J is g - A∇u·n, or [A∇u·n] - g.
+                mean = moments.mean + sign * kinks[facet_vertices(layout.cells, chunk)[:, 0]]
+                moments = Moments(mean**2, mean)
             square = moments.square.copy()  # Adding is faster from contiguous memory.
             varying = square - moments.mean**2
             for cells in chunk.T[::2].astype(np.intp):

@@ -23,7 +23,10 @@ def near_wells(system: System, cells: Array, terms: CellTerms[Array]) -> CellTer
     wells = system.wells
     squared_rates = np.zeros(cells.size)
     rows = find(cells, wells.cells)
-    np.add.at(squared_rates, rows[rows >= 0], wells.loads[rows >= 0].sum(axis=1) ** 2)
+    squares = wells.loads.sum(axis=1) ** 2
+    if layout.dim == 1:  # At a vertex, the mesh holds the kink exactly.
+        squares *= wells.barycentric.min(axis=1)
+    np.add.at(squared_rates, rows[rows >= 0], squares[rows >= 0])
     added = squared_rates / (volumes * system.measure.weight(centroids[:, 0]))
 
     weights = _weights(system, centroids, volumes ** (1 / layout.dim))
@@ -34,6 +37,20 @@ def near_wells(system: System, cells: Array, terms: CellTerms[Array]) -> CellTer
         cell_weight=weights * terms.cell_weight,
         facet_weight=weights * terms.facet_weight,
     )
+
+
+def kinks(system: System) -> Array | None:
+    """Return by vertex the part of `Moments.mean` that point sources account for. Collective.
+
+    This is for 1D, where a vertex is a facet, and a source there is the jump that the flux should
+    have. Otherwise the result is None.
+    """
+    space = system.space
+    if space.layout.dim > 1 or not system.law.point_sources:
+        return None
+    rates = space.halo.combine(space.sum_by_unknown(system.wells.cells, system.wells.loads))
+    areas = np.broadcast_to(system.measure.weight(space.layout.x[:, 0]), rates.shape)
+    return np.divide(rates, np.sqrt(areas.clip(min=0)), np.zeros_like(rates), where=areas > 0)
 
 
 def _weights(system: System, centroids: Array, sizes: Array) -> Array:
