@@ -143,6 +143,14 @@ def test_depth_is_decided_at_each_pixel():
     assert parts[:, :, 0] == pytest.approx(np.array([[0, 1], [1.5, 8]]), abs=0.03)
 
 
+def test_obtuse_triangles_are_filled_whole():
+    leaning = [[0, 0, 0], [6, 3, 0], [10, 10, 0]]
+    other_half = [[0, 0, 0], [10, 10, 0], [4, 7, 0]]
+    raster = Raster(np.array([leaning, other_half], float), np.array([[0, 0], [10, 10]]))
+    shares = np.bincount(raster.triangles.ravel() + 1) / raster.triangles.size
+    assert shares == pytest.approx([0.7, 0.15, 0.15], abs=1e-3)
+
+
 def test_an_inset_magnifies_its_square(comm):
     figure = fvm.plot.solution(affine(grid(comm, 2, 8)), zoom=((0.5, 0.25), 0.125))
     if comm.rank == 0:

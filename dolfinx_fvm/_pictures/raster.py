@@ -83,8 +83,9 @@ class Raster:
         starts = self._corners[triangles]
         sides = np.roll(starts, -1, axis=1) - starts
         rises = sides[:, :, 1]
-        shares = (rows[:, None] - starts[:, :, 1]) / np.where(rises == 0, 1, rises)
-        x = starts[:, :, 0] + shares.clip(0, 1) * sides[:, :, 0]
+        runs = (rows[:, None] - starts[:, :, 1]) * sides[:, :, 0]
+        outwards = _SLACK * np.abs(sides[:, :, 0])  # Round-off matters on a nearly level side.
+        x = starts[:, :, 0] + (runs + outwards) / np.where(rises == 0, 1, rises)
         left = np.where(rises < 0, x, -np.inf).max(axis=1)
         right = np.where(rises > 0, x, np.inf).min(axis=1)
         which, columns = _whole_numbers(left, right, self._size[0])
