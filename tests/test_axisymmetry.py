@@ -52,9 +52,10 @@ def test_the_heat_flow_through_a_hollow_sphere(comm, method):
     assert errors[-2] / errors[-1] == pytest.approx(4, rel=0.1)
 
 
-def test_the_axis_takes_no_dirichlet_value(comm):
+@pytest.mark.parametrize("noise", [0, 1e-8, -1e-8])
+def test_the_axis_takes_no_dirichlet_value(comm, noise):
     """The source is 1 in a cylinder of volume π, and all of it leaves through the surface."""
-    mesh = section(comm)
+    mesh = section(comm, noise)
     solution = fvm.solve(fvm.Problem(source=1, axisymmetric=True), mesh)
     assert solution.boundary_flux() == pytest.approx(np.pi)
     assert solution.boundary_flux("left") == 0
@@ -62,7 +63,7 @@ def test_the_axis_takes_no_dirichlet_value(comm):
     boxes = solution.boxes()
     assert boxes.volumes == pytest.approx(boxes.source)
     x, _ = helpers.whole(solution.u.function_space)
-    assert x[helpers.values(solution.u).argmax(), 0] == 0
+    assert x[helpers.values(solution.u).argmax(), 0] == noise
 
 
 @both_methods

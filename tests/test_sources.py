@@ -154,6 +154,15 @@ def test_a_wall_is_closed_under_convection(square, method):
     assert solution.boundary_flux("left") == pytest.approx(0, abs=1e-10)
 
 
+def test_a_wall_against_a_strong_flow(comm):
+    mesh = fvm.AdaptiveMesh(dolfinx.mesh.create_unit_interval(comm, 20_000))
+    mesh = mesh.tagged(boundaries={"left": lambda x: x[0] == 0, "right": lambda x: x[0] == 1})
+    problem = fvm.Problem(velocity=[10], dirichlet={"left": 1}, inflow={"right": 0})
+    assert fvm.solve(problem, mesh).at(1.0) == pytest.approx(np.exp(10), rel=1e-5)
+    with pytest.warns(UserWarning, match="Péclet number of about 10"):
+        fvm.adapt(problem, mesh, max_levels=1)
+
+
 def test_a_wall_may_be_written_as_a_robin_condition(comm):
     mesh = helpers.tagged(helpers.grid(comm, 2, 4))
     problem = fvm.Problem(velocity=[2, 0], dirichlet={"left": 1}, robin={"right": (-2, 0)})

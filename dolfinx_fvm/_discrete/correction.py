@@ -106,8 +106,7 @@ def _refined(
             is_exact = not any_rank(comm, _defects(system, equations, [u]).any())
             if is_exact:
                 correction[:] = 0
-    if not sizes[-1] < _GOAL * _flow_at_rest(system, equations, u):
-        _check_defect(sizes[-1], flows)
+    _check_defect(sizes[-1], flows.total + _flow_at_rest(system, equations, u))
     return replace(plain, parts=[u, correction], iterations=iterations), flows
 
 
@@ -147,20 +146,21 @@ def _flow_at_rest(system: System, equations: Equations, u: Array) -> float:
         for chunk, row_sums in system.run(kernels.row_sums, space.owned_cells):
             total += np.abs(row_sums * given[space.unknowns[chunk]]).sum()
         for condition, kernel in kernels.facet_load.items():
-            total += np.abs(system.on_pieces(kernel, system.facets[condition])).sum()
+            if condition.is_total:
+                total += np.abs(system.on_pieces(kernel, system.facets[condition])).sum()
     return float(reduce(space.comm, total))
 
 
-def _check_defect(defect: float, flows: _Flows) -> None:
-    if not defect <= 1e-2 * flows.total:
+def _check_defect(defect: float, flow: float) -> None:
+    if not defect <= 1e-2 * flow:
         raise ConvergenceError(
             f"The boxes do not balance: their defects stay at {defect:.1e}, against a flow of "
-            f"{flows.total:.1e}. So {NEARLY_SINGULAR}"
+            f"{flow:.1e}. So {NEARLY_SINGULAR}"
         )
-    if defect > 1e-5 * flows.total:
+    if defect > 1e-5 * flow:
         warn(
             f"Round-off limits the fluxes: they may be off by {defect:.1e}, of a total of "
-            f"{flows.total:.1e}. Reduce the contrast of the data, or subtract their offset.",
+            f"{flow:.1e}. Reduce the contrast of the data, or subtract their offset.",
             RuntimeWarning,
         )
 

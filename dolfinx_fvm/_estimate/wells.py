@@ -67,7 +67,6 @@ def _weights(system: System, centroids: Array, sizes: Array) -> Array:
             # On the axis of a body of revolution, a point is one of space. Elsewhere it is a ring.
             is_on_axis = system.measure.is_revolved and point[0] <= 1e-9 * length
             dimension = d + is_on_axis
-            if dimension > 1:
-                distances = np.sqrt(((centroids - point) ** 2).sum(axis=1)) + sizes
-                weights = np.minimum(weights, (distances / length) ** (dimension - 0.5))
+            distances = np.sqrt(((centroids - point) ** 2).sum(axis=1)) + sizes
+            weights = np.minimum(weights, (distances / length) ** (dimension - 0.5))
     return weights

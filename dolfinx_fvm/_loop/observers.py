@@ -16,7 +16,7 @@ from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._loop.level import Level
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._post.solution import approximation_of
-from dolfinx_fvm._review.boundary import doubtful_conditions
+from dolfinx_fvm._review.boundary import dams, doubtful_conditions
 from dolfinx_fvm._review.sources import unseen_sources
 
 _CHEAP_TO_REVIEW = 50_000  # Cells.
@@ -63,6 +63,7 @@ class ModelReview:
     def __init__(self, settings: Settings) -> None:
         """Take the run's settings."""
         self._has_last_level = settings.has_stopping_rule
+        self._is_adaptive = not settings.uniform
         self._is_first = True
         self._first_has_missed = False
 
@@ -74,6 +75,8 @@ class ModelReview:
         if self._is_first:
             self._is_first = False
             messages += doubtful_conditions(system)
+            if self._is_adaptive:
+                messages += dams(system)
             missed = unseen_sources(system)
             self._first_has_missed = bool(missed)
             if is_last or not self._has_last_level:

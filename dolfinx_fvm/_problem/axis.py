@@ -3,11 +3,11 @@
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._backend.parallel import extremes, together
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.topology import facet_vertices
 
-# A vertex lies on the axis if its radius is at most this share of the largest in its cell.
+# A radius counts as 0 up to this share of the largest, which covers single precision.
 _ROUND_OFF = 1e-7
 
 
@@ -18,25 +18,22 @@ def check_radii(layout: Layout) -> None:
             "axisymmetric=True needs the section of the body, a mesh in (r, z) or in r alone, but "
             "this mesh is three-dimensional."
         )
+    radii = layout.x[:, 0]
+    least, greatest = extremes(layout.comm, radii)
     with together(layout.comm):
-        radii = layout.x[:, 0]
-        if radii.min(initial=0) == 0:
-            return
-        cells = layout.cells[: layout.owned]
-        by_cell = radii[cells]
-        is_negative = by_cell < -_ROUND_OFF * by_cell.max(axis=1, keepdims=True).clip(min=0)
-        if is_negative.any():
-            vertices = cells[is_negative]
+        if least < -_ROUND_OFF * greatest and least in radii:
             raise ValueError(
                 "With axisymmetric=True, x[0] is the radius, but it is negative at "
-                f"{layout.place(vertices[radii[vertices].argmin()])}. Mesh only the half with "
-                "x[0] ≥ 0."
+                f"{layout.place(np.flatnonzero(radii == least)[0])}. Mesh only the half with x[0] ≥ 0."
             )
 
 
 def on_axis(layout: Layout, facets: Array) -> Array:
-    """Tell for each (cell, local facet) whether it lies on the axis."""
-    radii = layout.x[:, 0]
-    of_facet = np.abs(radii[facet_vertices(layout.cells, facets)]).max(axis=1)
-    of_cell = radii[layout.cells[facets[:, 0]]].max(axis=1)
-    return of_facet <= _ROUND_OFF * of_cell
+    """Tell for each (cell, local facet) whether it lies on the axis. Collective."""
+    x = layout.x
+    _, greatest = extremes(layout.comm, x[:, 0])
+    corners = x[facet_vertices(layout.cells, facets)]
+    is_near = np.abs(corners[:, :, 0]).max(axis=1) <= _ROUND_OFF * greatest
+    # A tiny facet that only ends on the axis is near it too.
+    extent = np.ptp(corners, axis=1)
+    return is_near & (extent[:, 0] <= 1e-3 * extent[:, 1])

@@ -55,7 +55,10 @@ class Condition:
 
 
 def facets_by_condition(conditions: Sequence[Condition], layout: Layout) -> dict[Condition, Array]:
-    """Return (cell, local facet) for the sides of owned cells on which each condition holds."""
+    """Return (cell, local facet) for the sides of owned cells on which each condition holds.
+
+    Collective.
+    """
     boundary_labels = layout.facet_labels(layout.boundary_facets)
     has_axis = any(condition.is_axis for condition in conditions)
     result = {}

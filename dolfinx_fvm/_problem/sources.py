@@ -94,10 +94,25 @@ def _points(name: str, key: object, forest: Forest) -> Array:
             f"{d} coordinates."
         )
     if isinstance(key, tuple) and any(isinstance(part, str) for part in key):
-        return np.unique(np.vstack([_points(name, part, forest) for part in key]), axis=0)
+        return _union(name, key, forest)
+    if isinstance(key, tuple) and key and all(_is_point_tag(part, forest) for part in key):
+        if len(key) == d:
+            raise ValueError(
+                f"{name} could be a point, or the point groups with these tags. Write the "
+                "coordinates as floats, or give each group a key of its own."
+            )
+        return _union(name, key, forest)
     point = np.array(key, float).reshape(-1) if is_numeric(key) else np.empty(0)
     if point.size == 3 and not point[d:].any():  # As DOLFINx writes points.
         point = point[:d]
     if point.size != d or not np.isfinite(point).all():
         raise ValueError(f"{name} must be a point with {d} finite coordinates, or a group's name.")
     return point[None]
+
+
+def _union(name: str, tags: tuple[object, ...], forest: Forest) -> Array:
+    return np.unique(np.vstack([_points(name, tag, forest) for tag in tags]), axis=0)
+
+
+def _is_point_tag(value: object, forest: Forest) -> bool:
+    return is_integer(value) and value in forest.point_groups

@@ -1,4 +1,4 @@
-"""The part of the boundary that no tag names, if it is probably not as the user meant."""
+"""Boundary conditions that are probably not what the user meant, or that η cannot follow."""
 
 from mpi4py import MPI
 
@@ -17,10 +17,12 @@ from dolfinx_fvm._problem.problem import DefaultZero
 _SHARE_OF_FLOW = 0.01
 _SHARE_OF_COMPUTED_FLOW = 0.1
 _SHARE_OF_SPEED = 0.5
+# From this Péclet number, a wall that faces the flow multiplies errors a thousandfold.
+_PILING_UP = 7
 
 
 def doubtful_conditions(system: System) -> list[str]:
-    """Return a warning if that part is held at 0 by default, or lets a flow in. Collective."""
+    """Return a warning if the unnamed boundary is at 0 by default, or is an inlet. Collective."""
     problem = system.law.problem
     rest = next((condition for condition in system.law.conditions if condition.is_rest), None)
     if rest is None:
@@ -44,6 +46,31 @@ def doubtful_conditions(system: System) -> list[str]:
         "it carries in, and u can be far off. Give that inlet a dirichlet or inflow condition, or "
         "name it in neumann if you mean A∇u·n = 0."
     ]
+
+
+def dams(system: System) -> list[str]:
+    """Return a warning for each `inflow` condition that holds back a strong flow. Collective."""
+    law = system.law
+    measure = system.measure
+    walls = {condition: facets for condition, facets in system.facets.items() if condition.is_total}
+    if not walls or law.b is None or law.c is not None:
+        return []
+    flow = law.outward(law.b)
+    faces_flow = ufl.conditional(flow > _SHARE_OF_SPEED * law.speed, 1.0, 0.0)
+    terms = [faces_flow * flow / law.normal_diffusivity, faces_flow]
+    kernel = measure.compile(measure.over_facets(terms, measure.facet_rule()))
+    volume = reduce(system.space.comm, system.space.box_volumes().sum())
+    messages = []
+    for condition, facets in walls.items():
+        integral, area = system.total(kernel, facets)
+        peclet = integral * volume / area**2 if area else 0.0
+        if peclet > _PILING_UP:
+            messages.append(
+                f"{condition.name} holds back a flow with a Péclet number of about {peclet:.0f}. "
+                "Errors upstream can then grow by e to that power, which η does not see, and an "
+                "adaptive run can be far off. Check the result with uniform=True."
+            )
+    return messages
 
 
 def _inlet(system: System, facets: Array) -> str | None:

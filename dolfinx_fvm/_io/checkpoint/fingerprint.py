@@ -75,6 +75,7 @@ def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
     for name in ours | theirs:
         if name not in ours or name not in theirs:
             return name
+    for name in ours:
         stored = np.reshape(theirs[name], (-1, 2))  # All pairs but the first are optional.
         pairs = np.reshape(ours[name], (-1, 2))[: len(stored)]
         if (np.abs(pairs - stored) > 1e-9 * pairs[:, 1:]).any():
