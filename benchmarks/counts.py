@@ -37,7 +37,7 @@ def count_calls(owner: type, name: str, counter: str) -> None:
     setattr(owner, name, counted)
 
 
-for collective in ("Allreduce", "Scan", "Ibarrier", "bcast", "allreduce"):
+for collective in ("Allreduce", "Allgather", "Scan", "Ibarrier", "bcast", "allreduce"):
     count_calls(Counting, collective, "collectives")
 count_calls(bisection._Cuts, "adopt", "closure rounds")
 world = MPI.COMM_WORLD

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_fvm._algebra.sparse import Entries
 from dolfinx_fvm._backend.arrays import Array
 
 
@@ -20,6 +21,8 @@ class Equations:
         source: The part of the load that arises inside the domain, and not on its boundary.
         fixed: Whether the unknown is given.
         values: The given values, and 0 elsewhere.
+        fixed_rows: This rank's share of the fixed rows, over the owned and ghost unknowns, from
+            the cells alone. They outlast `eliminated`, and tell what those unknowns take up.
     """
 
     matrix: PETSc.Mat
@@ -27,6 +30,7 @@ class Equations:
     source: Array
     fixed: Array
     values: Array
+    fixed_rows: Entries
 
     @property
     def size(self) -> int:

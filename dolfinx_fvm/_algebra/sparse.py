@@ -24,7 +24,7 @@ class Rows(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """Entries of a matrix, with local rows and global columns."""
+    """Entries of a matrix, with local rows."""
 
     rows: Array
     columns: Array
@@ -58,6 +58,14 @@ class LocalMatrix:
         d = self._cells.shape[1] - 1
         cells = np.ascontiguousarray(cells)
         LOOPS.add_matrices(d, self._cells, len(cells), cells, matrices, *self._rows)
+
+    def rows(self, chosen: Array) -> Entries:
+        """Return this rank's entries in some rows, with local columns."""
+        offsets, columns, values = self._rows
+        lengths = offsets[chosen + 1] - offsets[chosen]
+        shifts = offsets[chosen] - (lengths.cumsum() - lengths)
+        at = np.arange(lengths.sum()) + shifts.repeat(lengths)
+        return Entries(chosen.repeat(lengths), columns[at], values[at])
 
     def to_petsc(self) -> PETSc.Mat:
         """Return the sum over all ranks. Collective."""
@@ -103,7 +111,7 @@ def _create_matrix(comm: MPI.Intracomm, block: Rows, owned: range, more: Entries
         block: This rank's rows, with columns counted from `owned.start`. Those that the rank does
             not own are left out.
         owned: This rank's columns.
-        more: Entries to add.
+        more: Entries to add, with global columns.
     """
     n = len(block.offsets) - 1
     more = _summed(more)

@@ -1,13 +1,23 @@
 """Owned and ghost entries of a distributed array."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import exchange
+
+_OPERATIONS: dict[np.ufunc, MPI.Op] = {
+    np.add: MPI.SUM,
+    np.minimum: MPI.MIN,
+    np.maximum: MPI.MAX,
+    np.logical_or: MPI.MAX,
+}
 
 
 @dataclass(frozen=True)
@@ -66,28 +76,51 @@ class Halo:
         Returns:
             The local entry that each row received is about, then the columns.
         """
-        ranks, indices = self.ranks(entries), self.global_indices(entries)
+        ranks = self.ranks(entries)
+        indices = self.global_indices(entries)
         _, indices, *received = exchange(self.comm, ranks, indices, *columns)
         return (indices - self.start, *received)
 
     def extend(self, values: Array) -> Array:
         """Return the owned rows of `values`, followed by the ghosts' rows. Collective."""
-        asker, slot, wanted = exchange(
-            self.comm, self.owners, np.arange(self.owned, self.size), self.ghosts
-        )
-        _, slot, answer = exchange(self.comm, asker, slot, values[wanted - self.start])
         result = np.empty((self.size, *values.shape[1:]), values.dtype)
         result[: self.owned] = values[: self.owned]
-        result[slot] = answer
+        if self.comm.size > 1:
+            row = MPI.BYTE.Create_contiguous(values.itemsize * math.prod(values.shape[1:])).Commit()
+            owned = _as_bytes(result[: self.owned])
+            ghosts = _as_bytes(result[self.owned :])
+            self._star_forest.bcastBegin(row, owned, ghosts, MPI.REPLACE)
+            self._star_forest.bcastEnd(row, owned, ghosts, MPI.REPLACE)
+            row.Free()
         return result
 
     def collect(self, values: Array, op: np.ufunc = np.add) -> Array:
-        """Return the owned rows of `values`, combined with all their ghosts. Collective."""
-        _, indices, parts = exchange(self.comm, self.owners, self.ghosts, values[self.owned :])
-        result = values[: self.owned].copy()
-        op.at(result, indices - self.start, parts)
-        return result
+        """Return the owned entries of floats or flags (n,), combined with all their ghosts.
+
+        Collective. `op` is `np.add`, `np.minimum`, `np.maximum` or `np.logical_or`.
+        """
+        result = values[: self.owned].astype(np.float64)
+        if self.comm.size > 1:
+            ghosts = values[self.owned :].astype(np.float64)
+            self._star_forest.reduceBegin(MPI.DOUBLE, ghosts, result, _OPERATIONS[op])
+            self._star_forest.reduceEnd(MPI.DOUBLE, ghosts, result, _OPERATIONS[op])
+        return result.astype(values.dtype, copy=False)
 
     def combine(self, values: Array, op: np.ufunc = np.add) -> Array:
         """Like `collect`, but the result covers the ghosts too. Collective."""
         return self.extend(self.collect(values, op))
+
+    @functools.cached_property
+    def _star_forest(self) -> PETSc.SF:
+        """PETSc's pattern of messages from owners to ghosts. The first use is collective."""
+        PETSc.garbage_cleanup(self.comm)  # A program that only refines frees the old ones here.
+        starts = np.empty(self.comm.size, np.int64)
+        self.comm.Allgather(np.array([self.start], np.int64), starts)
+        roots = np.column_stack([self.owners, self.ghosts - starts[self.owners]])
+        star_forest = PETSc.SF().create(self.comm)
+        star_forest.setGraph(self.owned, None, roots.astype(PETSc.IntType))
+        return star_forest
+
+
+def _as_bytes(rows: Array) -> Array:
+    return rows.reshape(-1).view(np.uint8)

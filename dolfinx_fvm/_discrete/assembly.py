@@ -15,10 +15,13 @@ def assemble(system: System) -> Equations:
     """Return the balances of all boxes, those with Dirichlet values included. Collective."""
     space = system.space
     kernels = system.method.kernels
+    fixed, given = _dirichlet_values(system)
+    is_fixed = space.halo.extend(fixed)
     with together(space.comm):
         matrix = LocalMatrix(space.unknowns[: space.layout.owned], space.halo)
         for cells, values in system.run(kernels.matrix, space.owned_cells):
             matrix.add(cells, values)
+        fixed_rows = matrix.rows(np.flatnonzero(is_fixed))
         for condition, kernel in kernels.facet_matrix.items():
             facets = system.facets[condition]
             matrix.add(facets[:, 0], system.on_pieces(kernel, facets))
@@ -29,10 +32,9 @@ def assemble(system: System) -> Equations:
             facets = system.facets[condition]
             space.add_by_unknown(load, facets[:, 0], system.on_pieces(kernel, facets))
 
-    fixed, given = _dirichlet_values(system)
     load = space.halo.collect(load)
     source = space.halo.collect(source)
-    return Equations(matrix.to_petsc(), load, source, fixed, given)
+    return Equations(matrix.to_petsc(), load, source, fixed, given, fixed_rows)
 
 
 def _dirichlet_values(system: System) -> tuple[Array, Array]:

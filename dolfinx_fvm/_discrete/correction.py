@@ -20,7 +20,8 @@ from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete import balances
 from dolfinx_fvm._discrete.space import Parts
 from dolfinx_fvm._discrete.system import Approximation, System
-from dolfinx_fvm._mesh.topology import cells_with, facet_vertices
+from dolfinx_fvm._mesh.topology import facet_vertices
+from dolfinx_fvm._problem.conditions import Condition
 
 # These are sums over all boxes, which bound the error of a flux, relative to that flux.
 _ALLOWED_DEFECT = 1e-6
@@ -54,7 +55,10 @@ def corrected(
     """
     space = plain.system.space
     u = plain.parts[0][: space.halo.owned]
-    flows = _flows(plain.system, equations, plain.parts)
+    rows, columns, values = equations.fixed_rows
+    lost = np.zeros(space.halo.size)
+    np.add.at(lost, rows, values * plain.parts[0][columns])
+    flows = _flows(plain.system, equations, plain.parts, lost)
     magnitudes = np.abs(equations.matrix.getDiagonal().array * u)
     magnitudes[equations.fixed] = 0
     sums = [np.abs(equations.defect(u)).sum(), np.finfo(float).eps * magnitudes.sum()]
@@ -90,8 +94,9 @@ def _refined(
     iterations = plain.iterations
     sizes: list[float] = []
     while True:
-        defects = _defects(system, equations, [u, correction])
-        flows = _flows(system, equations, [u, correction])
+        lost = _loss(system, [u, correction])
+        defects = _defects(system, equations, [u, correction], lost)
+        flows = _flows(system, equations, [u, correction], lost)
         sizes.append(float(reduce(comm, np.abs(defects).sum())))
         if _is_at_end(sizes, flows, goal):
             break
@@ -103,8 +108,8 @@ def _refined(
         is_visible = any_rank(comm, (np.abs(correction) > 1e-15 * np.abs(u)).any())
         if is_visible or len(sizes) == 1:
             u, correction = _two_sum(u, correction)
-            is_exact = not any_rank(comm, _defects(system, equations, [u]).any())
-            if is_exact:
+            left_by_u = _defects(system, equations, [u], _loss(system, [u]))
+            if not any_rank(comm, left_by_u.any()):
                 correction[:] = 0
     _check_defect(sizes[-1], flows.total + _flow_at_rest(system, equations, u))
     return replace(plain, parts=[u, correction], iterations=iterations), flows
@@ -124,7 +129,8 @@ def _best_multiple(system: System, equations: Equations, step: Array, defects: A
     level must move. The accurate balances have not.
     """
     extended = system.space.halo.extend(step)
-    response = -_defects(system, equations, [extended], with_data=False)
+    lost = _loss(system, [extended])
+    response = -_defects(system, equations, [extended], lost, with_data=False)
     work, energy = reduce(system.space.comm, [dot(step, defects), dot(step, response)])
     return work / energy * extended if energy > 0 else extended
 
@@ -172,30 +178,41 @@ def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - share_of_b)) + (b - share_of_b)
 
 
-def _defects(system: System, equations: Equations, u: Parts, with_data: bool = True) -> Array:
-    """Like `Equations.defect`, without its round-off."""
+def _loss(system: System, u: Parts) -> Array:
+    with together(system.space.comm):
+        return balances.loss(system, u, system.space.owned_cells)
+
+
+def _lack(
+    system: System, u: Parts, lost: Array, with_data: bool = True
+) -> tuple[Array, dict[Condition, Array]]:
+    """Return minus all that leaves the owned boxes, and the outflow under each flux condition.
+
+    `lost` is what they lose in this rank's cells.
+    """
     space = system.space
+    conditions = system.method.kernels.facet_load
     with together(space.comm):
-        lost = balances.loss(system, u, space.owned_cells)
-        for condition in system.method.kernels.facet_load:
-            fluxes = balances.outflow(system, u, condition, with_data)
-            lost += space.sum_by_unknown(system.facets[condition][:, 0], fluxes)
-    source = equations.source if with_data else 0.0
-    return np.where(equations.fixed, 0.0, source - space.halo.collect(lost))
+        outflows = {each: balances.outflow(system, u, each, with_data) for each in conditions}
+    for condition, fluxes in outflows.items():
+        lost = lost + space.sum_by_unknown(system.facets[condition][:, 0], fluxes)
+    return -space.halo.collect(lost), outflows
 
 
-def _flows(system: System, equations: Equations, u: Parts) -> _Flows:
+def _defects(
+    system: System, equations: Equations, u: Parts, lost: Array, with_data: bool = True
+) -> Array:
+    """Like `Equations.defect`, without its round-off."""
+    lack, _ = _lack(system, u, lost, with_data)
+    return np.where(equations.fixed, 0.0, equations.source + lack if with_data else lack)
+
+
+def _flows(system: System, equations: Equations, u: Parts, lost: Array) -> _Flows:
+    """Return the flows, given what the fixed boxes have `lost` in this rank's cells."""
     space = system.space
     layout = space.layout
-    is_fixed = space.halo.extend(equations.fixed)
-    near = cells_with(layout.cells[: layout.owned], is_fixed, at_least=1)
-    with together(space.comm):
-        lost = balances.loss(system, u, near)
-        flux_conditions = system.method.kernels.facet_load
-        outflows = {each: balances.outflow(system, u, each) for each in flux_conditions}
-    for condition, fluxes in outflows.items():
-        space.add_by_unknown(lost, system.facets[condition][:, 0], fluxes)
-    taken_up = space.halo.extend(np.abs(equations.source - space.halo.collect(lost)))
+    lack, outflows = _lack(system, u, lost)
+    taken_up = space.halo.extend(np.abs(equations.source + lack))
 
     by_label = np.zeros(len(space.forest.facet_groups.members))
     for condition, facets in system.facets.items():

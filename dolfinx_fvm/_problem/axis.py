@@ -22,9 +22,10 @@ def check_radii(layout: Layout) -> None:
     least, greatest = extremes(layout.comm, radii)
     with together(layout.comm):
         if least < -_ROUND_OFF * greatest and least in radii:
+            place = layout.place(np.flatnonzero(radii == least)[0])
             raise ValueError(
-                "With axisymmetric=True, x[0] is the radius, but it is negative at "
-                f"{layout.place(np.flatnonzero(radii == least)[0])}. Mesh only the half with x[0] ≥ 0."
+                f"With axisymmetric=True, x[0] is the radius, but it is negative at {place}. Mesh "
+                "only the half with x[0] ≥ 0."
             )
 
 
