@@ -73,13 +73,16 @@ class Measure:
     @property
     def of_cell(self) -> Expr:
         """The integral of 1 over the cell, in UFL."""
+        if not self.is_revolved:
+            return self.cell_volume
         return self.cell_volume * self.weight(centroid(self._symbols.domain)[0])
 
     @property
     def of_facet(self) -> Expr:
         """The integral of 1 over the facet, in UFL."""
         domain = self._symbols.domain
-        return ufl.FacetArea(domain) * self.weight(facet_centroid(domain)[0])
+        area = ufl.FacetArea(domain)
+        return area * self.weight(facet_centroid(domain)[0]) if self.is_revolved else area
 
     def degree_for(self, small: bool, least: int) -> int:
         """Return the degree of a rule. On a small cell it is the `least` that the weight allows."""

@@ -23,6 +23,10 @@ from dolfinx_fvm._problem.law import Law, law_of
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._problem.sources import FacetSource
 
+# These take long to write in UFL, and there is only one abstract mesh for each dimension.
+_box_on = functools.cache(Box)
+_face_on = functools.cache(Face)
+
 
 class Functions(NamedTuple):
     """The discrete functions in the forms.
@@ -181,7 +185,7 @@ class FiniteVolumes(Method):
 
     def operator(self, u: Expr, small: bool) -> ufl.Form:
         """See `Method`."""
-        face = Face(self.law.symbols.domain)
+        face = _face_on(self.law.symbols.domain)
         tested = self.through(u, face) * face.drop(self.functions.test)
         form = self.measure.over_cells(tested, self.face_rule(small))
         return form if self.law.c is None else form + self.sink(u, small)
@@ -236,7 +240,7 @@ class FiniteVolumes(Method):
         return self.measure.over_cells(density * self._box_value(self.functions.test), rule)
 
     def _box_value(self, function: Expr) -> Expr:
-        return Box(self.law.symbols.domain).value(function)
+        return _box_on(self.law.symbols.domain).value(function)
 
 
 class FiniteElements(Method):

@@ -1,5 +1,6 @@
 """Bounds of a UFL expression on boxes, by interval arithmetic in NumPy."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,6 +28,7 @@ Leaves = Callable[[Expr, tuple[int, ...]], Interval]
 ANYTHING = Interval(np.array(-np.inf), np.array(np.inf))
 
 
+@functools.lru_cache(maxsize=16)  # UFL's algorithms leave reference cycles behind at every call.
 def in_scalars(expression: Expr) -> Expr:
     """Rewrite a scalar expression without tensors and derivatives, as `enclose` needs it."""
     return expand_indices(expand_derivatives(expression))
