@@ -63,9 +63,17 @@ def test_a_source_between_the_quadrature_points(comm, shape, centre, method):
     assert place_in(caught) == pytest.approx(centre, abs=2e-4)
 
 
-def test_a_spot_on_the_boundary_between_the_quadrature_points(comm):
-    problem = fvm.Problem(dirichlet=0, neumann={"right": lambda x: disc(x, (1, 0.3), 1e-4)})
-    with pytest.warns(UserWarning, match=r"misses a part of neumann\['right'\]") as caught:
+def test_a_membrane_between_the_quadrature_points(comm):
+    problem = fvm.Problem(lambda x: ufl.conditional(abs(x[0] - 0.5) < 1e-3, 1e-6, 1.0))
+    with pytest.warns(UserWarning, match="misses a part of 1 / diffusion") as caught:
+        fvm.solve(problem, helpers.grid(comm, 2, 4), "fem")
+    assert place_in(caught)[0] == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["neumann", "dirichlet"])
+def test_a_spot_on_the_boundary_between_the_quadrature_points(comm, kind):
+    problem = fvm.Problem(**{"dirichlet": 0, kind: {"right": lambda x: disc(x, (1, 0.3), 1e-4)}})
+    with pytest.warns(UserWarning, match=rf"misses a part of {kind}\['right'\]") as caught:
         fvm.solve(problem, helpers.tagged(helpers.grid(comm, 2, 4)))
     assert place_in(caught) == pytest.approx((1, 0.3), abs=2e-4)
 

@@ -1,4 +1,4 @@
-"""Sources that lie between the quadrature points.
+"""Sources, and other data, that lie between the quadrature points.
 
 Interval arithmetic bounds a density on each cell or facet. Where the bound far exceeds all that the
 quadrature points nearby have seen, the simplex is halved again and again, until the excess is
@@ -86,9 +86,10 @@ class _Finding:
 def unseen_sources(system: System) -> list[str]:
     """Return a sentence for each density of which the mesh misses a part. Collective."""
     comm = system.space.layout.comm
+    dirichlet = [condition.name for condition in system.law.conditions if condition.is_dirichlet]
     sentences = []
     for name, density, entities in _densities(system):
-        pieces = _first_pieces(system, density, entities)
+        pieces = _first_pieces(system, density, entities, is_interpolated=name in dirichlet)
         seen_amount = float(reduce(comm, (pieces.seen * pieces.sizes).sum()))
         finding = _search(system, intervals.in_scalars(density), pieces, seen_amount)
         if reduce(comm, finding.amount) > _SHARE * seen_amount:
@@ -105,10 +106,13 @@ def unseen_sources(system: System) -> list[str]:
 def _densities(system: System) -> Iterator[tuple[str, Expr, Array]]:
     """Yield the name, the expression and the cells or facets of each density that could hide."""
     cells = system.space.owned_cells
-    densities = [("source", system.law.f, cells), ("reaction", system.law.c, cells)]
+    law = system.law
+    densities = [("source", law.f, cells), ("reaction", law.c, cells)]
+    # A thin wire has a large diffusion, and a thin membrane a large inverse.
+    densities += [("diffusion", law.diffusivity, cells)]
+    densities += [("1 / diffusion", 1 / law.diffusivity, cells)]
     for condition, facets in system.facets.items():
-        if not condition.is_dirichlet:
-            densities += [(name, value, facets) for name, value in condition.coefficients.items()]
+        densities += [(name, value, facets) for name, value in condition.coefficients.items()]
     densities += [
         (each.name, each.density, facets) for each, facets in system.source_facets.items()
     ]
@@ -132,7 +136,7 @@ def _holds(expression: Expr, kinds: type | tuple[type, ...]) -> bool:
     return bool(ufl.algorithms.analysis.extract_type(expression, kinds))
 
 
-def _first_pieces(system: System, density: Expr, entities: Array) -> _Pieces:
+def _first_pieces(system: System, density: Expr, entities: Array, is_interpolated: bool) -> _Pieces:
     """Return the cells or facets, with what is seen on all that share a vertex. Collective."""
     layout = system.space.layout
     if entities.ndim == 1:
@@ -142,7 +146,7 @@ def _first_pieces(system: System, density: Expr, entities: Array) -> _Pieces:
     else:
         cells = entities[:, 0]
         vertices = facet_vertices(layout.cells, entities)
-        largest = _largest_on_facets(system, density, entities)
+        largest = _largest_on_facets(system, density, entities, is_interpolated)
     at_vertices = np.zeros(layout.vertex_halo.size)
     np.fmax.at(at_vertices, vertices.ravel(), np.repeat(largest, vertices.shape[1]))
     at_vertices = layout.vertex_halo.combine(at_vertices, np.maximum)
@@ -168,10 +172,12 @@ def _largest_in_cells(system: System, density: Expr) -> Array:
     return largest
 
 
-def _largest_on_facets(system: System, density: Expr, facets: Array) -> Array:
-    """Return the largest |density| at each facet's quadrature points. Collective."""
+def _largest_on_facets(system: System, density: Expr, facets: Array, with_vertices: bool) -> Array:
+    """Return the largest |density| at each facet's quadrature points, or vertices. Collective."""
     measure = system.measure
     on_facet = to_barycentric(system.method.points(measure.d - 1))
+    if with_vertices:
+        on_facet = np.vstack([on_facet, np.eye(measure.d)])
     reference_vertices = np.eye(measure.d + 1, measure.d, -1)
     points = on_facet @ reference_vertices[facet_corners(measure.d)]
     kernel = measure.compile(density, points.reshape(-1, measure.d))
