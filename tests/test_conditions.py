@@ -86,7 +86,7 @@ def test_a_reaction_alone_fixes_the_level(square):
         ({"source": 1, "dirichlet": None}, ValueError, "do not balance.* 1 and .* 0"),
         ({"source": 1, "dirichlet": {}, "neumann": {1: -0.9999}}, ValueError, "do not balance"),
         ({"source": 1, "dirichlet": {}, "robin": {1: (0, 0)}}, ValueError, "do not balance"),
-        ({"velocity": (1, 0), "dirichlet": None}, ValueError, "singular"),
+        ({"velocity": (1, 0), "dirichlet": None, "neumann": {1: 0}}, ValueError, "singular"),
         ({"neumann": {"middle": 1}}, ValueError, r"interior facet at \(0.5, "),
         ({"robin": {"middle": (1, 1)}}, ValueError, "interior facet"),
         ({"neumann": {"left": 1}, "dirichlet": {1: 0}}, ValueError, "two boundary conditions"),

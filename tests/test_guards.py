@@ -74,6 +74,28 @@ def test_a_callback_that_fails_on_one_rank_raises_on_all(comm):
         mesh.with_projections(dict.fromkeys(range(1, 5), callback)).refine(bisections=2)
 
 
+@pytest.mark.serial
+def test_an_object_that_one_rank_drops_late_hangs_nothing(launch):
+    """The other ranks have freed all that PETSc holds on the package's communicator by then."""
+    program = """
+from mpi4py import MPI
+from petsc4py import PETSc
+import dolfinx, dolfinx_fvm as fvm
+from dolfinx_fvm._backend.parallel import private
+comm = private(MPI.COMM_WORLD)
+vector = PETSc.Vec().createMPI(2, comm=comm)
+holder = PETSc.SF().create(comm)
+holder.compose("vector", vector)
+del holder
+if comm.rank == 0:
+    del vector
+PETSc.garbage_cleanup(comm)
+print(fvm.solve(fvm.Problem(source=1), dolfinx.mesh.create_unit_square(comm, 2, 2)).boundary_flux())
+"""
+    run = launch(2, "-c", program, timeout=90)
+    assert run.returncode == 0, run.stderr
+
+
 def test_sub_communicators_run_side_by_side(comm, shared_dir):
     colour = comm.rank % 2
     part = comm.Split(colour)
@@ -139,7 +161,7 @@ def test_results_scale_with_the_units(comm, d, length, a, f):
         mesh = helpers.tagged(msh)
         msh.geometry.x[:] *= length
         scaled = fvm.AdaptiveMesh(msh, mesh.cell_tags, mesh.facet_tags)
-        problem = fvm.Problem({1: a, 2: 3 * a}, f, robin={2: (a / length, 0)})
+        problem = fvm.Problem({1: a, 2: 3 * a}, f, dirichlet=0, robin={2: (a / length, 0)})
         result = fvm.adapt(problem, scaled, max_cells=15_000)
         flux = result.solution.boundary_flux(2) / (f * length**d)
         return [

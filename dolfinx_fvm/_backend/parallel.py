@@ -6,6 +6,7 @@ import pickle
 from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dolfinx_fvm._backend.arrays import Array, groups, stack
 from dolfinx_fvm._backend.interrupts import all_arrive
 
 _private: list[MPI.Intracomm] = []
+_kept_for_petsc: list[PETSc.Comm] = []
 _exchanges: dict[int, int] = {}
 
 
@@ -28,6 +30,9 @@ def private(comm: MPI.Intracomm) -> MPI.Intracomm:
         if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
     _private.append(comm.Dup())
+    # PETSc frees its own duplicate with the last object on it. Python's collector can make that
+    # happen on some ranks only, and these would then wait for ever to make a new one.
+    _kept_for_petsc.append(PETSc.Comm(_private[-1]).duplicate())
     return _private[-1]
 
 
