@@ -84,7 +84,7 @@ import dolfinx, dolfinx_fvm as fvm
 from dolfinx_fvm._backend.parallel import private
 comm = private(MPI.COMM_WORLD)
 vector = PETSc.Vec().createMPI(2, comm=comm)
-holder = PETSc.SF().create(comm)
+holder = PETSc.Vec().createMPI(2, comm=comm)
 holder.compose("vector", vector)
 del holder
 if comm.rank == 0:
