@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from dolfinx_fvm._algebra.equations import Equations
+from dolfinx_fvm._algebra.equations import Equations, free_dropped
 from dolfinx_fvm._algebra.linear_solver import IN_FULL, LinearSolver, Result, Tolerance
 from dolfinx_fvm._algebra.options import Options
 from dolfinx_fvm._backend.stopwatch import Stopwatch
@@ -64,6 +64,7 @@ class Solver:
         if result.is_accurate:
             found = corrected(found, equations, self._linear.solve_again, self._has_options)
             self._is_delicate = found.is_delicate
+        free_dropped(space.comm)  # The Krylov solver's vectors would add to the peak of memory.
         if self._may_float:
             found = replace(found, parts=shifted(found.parts, -space.mean(found.parts[0])))
         return found
