@@ -21,7 +21,20 @@ def command_line(description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("problem", choices=DIMENSIONS)
     parser.add_argument("--error", type=float, required=True, help="the energy error to reach")
+    parser.add_argument("--degree", type=int, choices=[1, 2, 3], default=1)
+    parser.add_argument(
+        "--give-up",
+        type=float,
+        default=math.inf,
+        metavar="SECONDS",
+        help="end after the level on which the timed seconds pass this",
+    )
     return parser
+
+
+def error_degree(degree: int) -> int:
+    """Return the degree of the rule that integrates the error."""
+    return 2 * degree + 3
 
 
 def initial_mesh(d: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +76,7 @@ class Report:
 
     def __init__(self, variant: str) -> None:
         self.variant = variant
-        self.history: list[dict[str, float]] = []
+        self.history: list[dict[str, Any]] = []
         self.phases: dict[str, float] = {}
 
     @contextmanager
@@ -75,7 +88,13 @@ class Report:
     def add_level(self, **row: float) -> None:
         if not math.isfinite(row["error"]):
             raise RuntimeError(f"The error is not finite: {row}")
-        self.history.append({**row, "seconds": sum(self.phases.values())})
+        seconds = sum(self.phases.values())
+        self.history.append({**row, "seconds": seconds, "phases": dict(self.phases)})
+
+    def finished(self, args: argparse.Namespace) -> bool:
+        """Return whether the last level reached the error or ran out of time."""
+        last = self.history[-1]
+        return last["error"] <= args.error or last["seconds"] > args.give_up
 
     def json(self) -> str:
         return json.dumps({**vars(self), "peak_mb": self.history[-1]["peak_mb"]})

@@ -1,8 +1,9 @@
-"""Adaptive P1 finite elements in NGSolve: compiled coefficients, its multigrid and bisection.
+"""Adaptive finite elements in NGSolve: compiled coefficients, its multigrid and bisection.
 
 Runs in an environment of its own, made from requirements-ngsolve.txt, and needs a C++ compiler.
 """
 
+import argparse
 import itertools
 import os
 import sys
@@ -12,7 +13,16 @@ from typing import Any
 import netgen.meshing
 import ngsolve as ngs
 import numpy as np
-from peer_common import DIMENSIONS, THETA, Report, command_line, data, initial_mesh, peak_mb
+from peer_common import (
+    DIMENSIONS,
+    THETA,
+    Report,
+    command_line,
+    data,
+    error_degree,
+    initial_mesh,
+    peak_mb,
+)
 
 TOLERANCE = 0.005  # of the algebraic error, relative to the last level's η
 
@@ -28,6 +38,17 @@ def create_mesh(d: int) -> ngs.Mesh:
     for dim, name, elements in (d, "domain", cells), (d - 1, "boundary", facets[count == 1]):
         msh.AddElements(dim, msh.AddRegion(name, dim), elements.astype(np.int32))
     return ngs.Mesh(msh)
+
+
+def rules(degree: int) -> dict[Any, ngs.IntegrationRule]:
+    """Return a rule for each simplex. That of degree 0 is the midpoint."""
+    shapes = ngs.SEGM, ngs.TRIG, ngs.TET
+    if degree > 0:
+        return {s: ngs.IntegrationRule(s, degree) for s in shapes}
+    return {
+        s: ngs.IntegrationRule([(1 / (k + 1),) * k], [1 / (1, 2, 6)[k - 1]])
+        for k, s in enumerate(shapes, 1)
+    }
 
 
 def compiled(expression: Any) -> Any:
@@ -61,7 +82,7 @@ def derivatives(d: int) -> tuple[Any, Any]:
 class Discretisation:
     """The spaces and forms, which follow the mesh as it is refined in place."""
 
-    def __init__(self, msh: ngs.Mesh, solver: str) -> None:
+    def __init__(self, msh: ngs.Mesh, degree: int, solver: str) -> None:
         d = msh.dim
         x = [ngs.x, ngs.y, ngs.z][:d]
         rows, exact = data(x, ngs)
@@ -69,20 +90,18 @@ class Discretisation:
         gradient, hessian = derivatives(d)
         div_A = ngs.CF(tuple(sum(row[j].Diff(x[j]) for j in range(d)) for row in rows))
         f = -div_A * gradient - ngs.InnerProduct(A, hessian)
-        shapes = ngs.SEGM, ngs.TRIG, ngs.TET
-        midpoint = {
-            s: ngs.IntegrationRule([(1 / (k + 1),) * k], [1 / (1, 2, 6)[k - 1]])
-            for k, s in enumerate(shapes, 1)
-        }
-        dx = ngs.dx(intrules=midpoint)
+        dx = ngs.dx(intrules=rules(2 * degree - 2))
+        high = degree > 1
 
         self.mesh = msh
+        self.estimator_degree = max(0, 2 * degree - 4)  # more does not give better meshes
         self.exact = exact.Compile()
-        self.V = ngs.H1(msh, order=1, dirichlet="boundary")
+        prolong = high and solver == "multigrid"  # all dofs, not only those of the vertices
+        self.V = ngs.H1(msh, order=degree, dirichlet="boundary", hoprolongation=prolong)
         self.uh = ngs.GridFunction(self.V, nested=True)
         self.g = ngs.GridFunction(self.V)
         u, v = self.V.TnT()
-        self.a = ngs.BilinearForm(self.V, symmetric=True)
+        self.a = ngs.BilinearForm(self.V, symmetric=True, symmetric_storage=high)
         self.a += compiled(A * ngs.grad(u) * ngs.grad(v)) * dx
         self.load = ngs.LinearForm(self.V)
         self.load += compiled(f * v) * dx
@@ -93,13 +112,15 @@ class Discretisation:
         grad_uh = ngs.grad(self.uh)
         n = ngs.specialcf.normal(d)
         residual = f + div_A * grad_uh
+        if high:
+            residual += ngs.InnerProduct(A, self.uh.Operator("hesse"))
         self.residual2 = compiled(residual * residual)
         self.W = ngs.L2(msh, order=0)
         w = self.W.TestFunction()
         jump = (grad_uh - grad_uh.Other()) * (A * n)
         self.jump2 = ngs.LinearForm(self.W)
         self.jump2 += compiled(jump * jump * (w + w.Other())) * ngs.dx(
-            skeleton=True, intrules=midpoint
+            skeleton=True, intrules=rules(self.estimator_degree)
         )
         e = gradient - grad_uh
         self.error2 = (A * e * e).Compile()
@@ -128,8 +149,8 @@ class Discretisation:
     def estimate(self) -> np.ndarray:
         """Return η² on the cells."""
         volume, residual2 = (
-            ngs.Integrate(integrand, self.mesh, order=0, element_wise=True).NumPy()
-            for integrand in (ngs.CF(1), self.residual2)
+            ngs.Integrate(integrand, self.mesh, order=order, element_wise=True).NumPy()
+            for integrand, order in ((ngs.CF(1), 0), (self.residual2, self.estimator_degree))
         )
         self.W.Update()
         self.jump2.Assemble()
@@ -144,11 +165,15 @@ def mark(eta2: np.ndarray) -> np.ndarray:
     return eta2 >= descending[sums.searchsorted(THETA * sums[-1])]
 
 
-def run(d: int, target: float, solver: str, once: bool) -> Report:
-    report = Report(f"{solver}, {'one bisection' if once else 'full refinement'} of marked cells")
+def run(args: argparse.Namespace) -> Report:
+    d = DIMENSIONS[args.problem]
+    once = args.bisections == "one"
+    refinement = "one bisection" if once else "full refinement"
+    report = Report(f"P{args.degree}, {args.solver}, {refinement} of marked cells")
     with report.phase("set-up"):
         msh = create_mesh(d)
-    problem = Discretisation(msh, solver)  # not timed: NGSolve has no compile cache to warm
+    # Not timed: NGSolve has no compile cache to warm.
+    problem = Discretisation(msh, args.degree, args.solver)
     eta = 0.0
     while True:
         with report.phase("assemble"):
@@ -160,16 +185,16 @@ def run(d: int, target: float, solver: str, once: bool) -> Report:
             eta = float(eta2.sum()) ** 0.5
         with report.phase("mark"):
             marked = mark(eta2)
-        error = ngs.Integrate(problem.error2, msh, order=5) ** 0.5
+        error = ngs.Integrate(problem.error2, msh, order=error_degree(args.degree)) ** 0.5
         report.add_level(
             cells=msh.ne,
-            dofs=msh.nv,
+            dofs=problem.V.ndof,
             eta=eta,
             error=error,
             iterations=iterations,
             peak_mb=peak_mb(),
         )
-        if error <= target:
+        if report.finished(args):
             return report
         with report.phase("refine"):
             cells = msh.ngmesh.Elements2D() if d == 2 else msh.ngmesh.Elements3D()
@@ -187,7 +212,7 @@ def main() -> None:
     os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
     ngs.SetNumThreads(args.threads)
     with ngs.TaskManager() if args.threads > 1 else nullcontext():
-        report = run(DIMENSIONS[args.problem], args.error, args.solver, args.bisections == "one")
+        report = run(args)
     print(report.json())
 
 
