@@ -17,11 +17,17 @@ rule = parser.add_mutually_exclusive_group(required=True)
 rule.add_argument("--error", type=float, help="break off at this error; the last solve is partial")
 rule.add_argument("--max-levels", type=int)
 rule.add_argument("--max-cells", type=float)
+parser.add_argument("--degree", type=int, default=1)
 arguments = parser.parse_args()
 
 comm = MPI.COMM_WORLD
 problem, mesh = fvm.benchmarks.load(arguments.problem, comm)
-settings = Settings(max_levels=arguments.max_levels, max_cells=arguments.max_cells, verbose=False)
+settings = Settings(
+    max_levels=arguments.max_levels,
+    max_cells=arguments.max_cells,
+    degree=arguments.degree,
+    verbose=False,
+)
 stages = Stages(problem, mesh, settings)  # As `levels` does; its stopwatch has the phases.
 rows = []
 for level in run(stages, mesh):

@@ -200,9 +200,10 @@ def _compared_row(level: Level, shared: dict[str, float | None]) -> Row:
 
 
 def _distance(one: Solution, other: Solution) -> float:
-    system = approximation_of(one).system
-    distance = norms(system, one.u.x.array - other.u.x.array).energy
-    is_round_off = distance <= 1e-11 * norms(system, one.u.x.array).energy
+    first = approximation_of(one)
+    u = first.parts[0]
+    distance = norms(first.system, u - approximation_of(other).parts[0]).energy
+    is_round_off = distance <= 1e-11 * norms(first.system, u).energy
     return 0.0 if is_round_off else distance
 
 

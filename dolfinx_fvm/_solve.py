@@ -3,8 +3,13 @@
 from petsc4py import PETSc
 
 import dolfinx
+import numpy as np
 
+from dolfinx_fvm._algebra.equations import multiply
+from dolfinx_fvm._algebra.operator import with_entries
 from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._algebra.sparse import interpolation_matrix
+from dolfinx_fvm._backend.cpp import halo_of
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete.assembly import assemble
@@ -12,9 +17,10 @@ from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.solver import Solver
 from dolfinx_fvm._discrete.system import System, system_on
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
-from dolfinx_fvm._post.solution import Solution, solution_of
+from dolfinx_fvm._post.solution import Solution, publish, solution_of
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._review.boundary import doubtful_conditions
+from dolfinx_fvm._review.oscillations import oscillations
 from dolfinx_fvm._review.sources import unseen_sources
 
 
@@ -26,6 +32,7 @@ def solve(
     *,
     convection: str = "weighted",
     quadrature_degree: int | None = None,
+    degree: int = 1,
 ) -> Solution:
     """Solve on one mesh. Collective.
 
@@ -38,7 +45,9 @@ def solve(
         convection: The flux: "central", "upwind", or "weighted" between them by the Péclet number.
             For "fem" they mean no SUPG, full SUPG, and SUPG with that weight.
         quadrature_degree: The degree of all rules. By default it is 5, but cells with less than
-            1/4096 of the domain get rules that are just exact for linear data.
+            1/4096 of the domain get rules that are just exact for linear data. Rules for
+            products of two functions rise with `degree`.
+        degree: That of u: 1, 2 or 3. The boxes stay the same. Above 1, nothing leans upwind.
 
     Raises:
         ConvergenceError: If the linear solver fails.
@@ -50,11 +59,13 @@ def solve(
         >>> round(square.comm.allreduce(peak, MPI.MAX), 6)  # The inner box has 4u = h².
         0.0625
     """
-    system = _reviewed_system(problem, as_adaptive(mesh), method, convection, quadrature_degree)
+    system = _reviewed_system(problem, mesh, method, convection, quadrature_degree, degree)
     solver = Solver(system.method, petsc_options, Stopwatch())
     approximation = solver.solve(system)
     solver.forget()
-    return solution_of(approximation)
+    for message in oscillations(approximation):
+        warn(message, RuntimeWarning)
+    return publish(solution_of(approximation))
 
 
 def assemble_system(
@@ -64,10 +75,12 @@ def assemble_system(
     *,
     convection: str = "weighted",
     quadrature_degree: int | None = None,
+    degree: int = 1,
 ) -> tuple[PETSc.Mat, PETSc.Vec]:
-    """Return the matrix and the load, numbered as the mesh's P1 space. Collective.
+    """Return the matrix and the load, numbered as the mesh's Lagrange space. Collective.
 
-    Row i is the balance of the box V_i. As in DOLFINx, the rows and columns of Dirichlet vertices
+    At degree 1, row i is the balance of the box V_i. At a higher degree, that balance is the sum of
+    the rows times the hat function's values. As in DOLFINx, the rows and columns of Dirichlet nodes
     are those of the identity, and the load, which has no ghosts, is lifted. The arguments are
     those of `solve`.
 
@@ -77,21 +90,40 @@ def assemble_system(
         >>> round(matrix.getDiagonal().max()[1], 6), round(load.sum(), 6)  # 4u = h²
         (4.0, 0.25)
     """
-    system = _reviewed_system(problem, as_adaptive(mesh), method, convection, quadrature_degree)
+    system = _reviewed_system(problem, mesh, method, convection, quadrature_degree, degree)
+    space = system.space
     equations = assemble(system).eliminated()
-    matrix = equations.matrix.copy()  # Unlike ours, it owns its arrays.
-    numbers = system.space.halo.global_indices().astype(PETSc.IntType)
+    matrix = with_entries(equations.matrix)
+    values = equations.load
+    theirs = halo_of(space.comm, space.dolfinx_space.dofmap.index_map)
+    if degree > 1:
+        ours = np.empty((theirs.size, 1), np.int64)
+        ours[space.dofs, 0] = space.halo.global_indices()
+        ones = np.ones((theirs.owned, 1))
+        order = interpolation_matrix(space.comm, ours[: theirs.owned], ones, space.halo.owned_range)
+        matrix = matrix.ptap(order.transpose(PETSc.Mat()))
+        values = multiply(order, values)
+
+    matrix = matrix.copy()  # Unlike ours, it owns its arrays.
+    numbers = theirs.global_indices().astype(PETSc.IntType)
     local_to_global = PETSc.LGMap().create(numbers, comm=matrix.comm)
     matrix.setLGMap(local_to_global, local_to_global)
     load = matrix.createVecLeft()
-    load.array[:] = equations.load
+    load.array[:] = values
     return matrix, load
 
 
 def _reviewed_system(
-    problem: Problem, mesh: AdaptiveMesh, method: str, convection: str, degree: int | None
+    problem: Problem,
+    mesh: AdaptiveMesh | dolfinx.mesh.Mesh,
+    method: str,
+    convection: str,
+    quadrature_degree: int | None,
+    degree: int,
 ) -> System:
-    system = system_on(mesh, discretise(problem, forest_of(mesh), method, convection, degree))
+    mesh = as_adaptive(mesh)
+    compiled = discretise(problem, forest_of(mesh), method, convection, quadrature_degree, degree)
+    system = system_on(mesh, compiled)
     for message in [*doubtful_conditions(system), *unseen_sources(system)]:
         warn(message)
     return system

@@ -74,8 +74,8 @@ def _constants(coarse: Level, fine: Level, stages: Stages) -> dict[str, float]:
     row = coarse.history[-1]
     system = approximation_of(fine.solution).system
     space = system.space
-    old_u = space.mesh.transfer(coarse.solution.u).x.array
-    step = norms(system, fine.solution.u.x.array - old_u).energy
+    old_u = space.mesh.transfer(coarse.solution.u).x.array[space.dofs]
+    step = norms(system, approximation_of(fine.solution).parts[0] - old_u).energy
     old_solution = solution_of(Approximation(system, [old_u]))
     old_eta2 = stages.estimator(old_solution).estimate.eta2
 

@@ -1,5 +1,6 @@
 """A linear system in which some unknowns are given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -7,7 +8,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_fvm._algebra.sparse import Entries
 from dolfinx_fvm._backend.arrays import Array
 
 
@@ -21,8 +21,8 @@ class Equations:
         source: The part of the load that arises inside the domain, and not on its boundary.
         fixed: Whether the unknown is given.
         values: The given values, and 0 elsewhere.
-        fixed_rows: This rank's share of the fixed rows, over the owned and ghost unknowns, from
-            the cells alone. They outlast `eliminated`, and tell what those unknowns take up.
+        lost: From u on the owned and ghost unknowns to this rank's share of the fixed rows'
+            product, from the cells alone. It outlasts `eliminated`, and tells what they take up.
     """
 
     matrix: PETSc.Mat
@@ -30,7 +30,7 @@ class Equations:
     source: Array
     fixed: Array
     values: Array
-    fixed_rows: Entries
+    lost: Callable[[Array], Array]
 
     @property
     def size(self) -> int:

@@ -100,6 +100,22 @@ def iterate(
     return Outcome(scale * x.array, iterations, ksp.getPC())
 
 
+@contextlib.contextmanager
+def preconditioner(
+    matrix: PETSc.Mat, options: Options, prepared: Preparation = contextlib.nullcontext
+) -> Iterator[PETSc.PC]:
+    """Set up the preconditioner that `iterate` would use, for the length of a block. Collective."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setOperators(matrix)
+    with prepared(ksp):
+        with _database(options):
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+        yield ksp.getPC()
+
+
 def is_direct(pc: PETSc.PC) -> bool:
     """Tell whether a preconditioner is an LU factorisation."""
     return pc.getType() in ("lu", "redundant")

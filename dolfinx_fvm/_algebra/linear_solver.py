@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -46,6 +46,15 @@ class Result(NamedTuple):
     is_accurate: bool
 
 
+class Multigrid(Protocol):
+    """A `Hierarchy`, or a cycle above one."""
+
+    has_direct_base: bool
+
+    def v_cycle(self, ksp: PETSc.KSP) -> contextlib.AbstractContextManager[None]:
+        """Precondition a solver by the cycle, for the length of a block."""
+
+
 @dataclass
 class _Latest:
     """The level that is being solved.
@@ -79,11 +88,15 @@ class LinearSolver:
         self._is_convective = is_convective
         self._user = options.checked(user)
         self._is_hard = False
-        self._hierarchy: Hierarchy | None = None
+        self._hierarchy: Multigrid | None = None
         self._latest: _Latest | None = None
 
     def solve(
-        self, equations: Equations, prolongation: Callable[[], PETSc.Mat], tolerance: Tolerance
+        self,
+        equations: Equations,
+        prolongation: Callable[[], PETSc.Mat],
+        tolerance: Tolerance,
+        guess: Callable[[], Array] | None = None,
     ) -> Result:
         """Solve the next level.
 
@@ -91,15 +104,16 @@ class LinearSolver:
             equations: Its equations, with the fixed unknowns eliminated.
             prolongation: Makes the matrix that takes the latest level's values to this one.
             tolerance: Where multigrid may stop.
+            guess: Makes the latest level's values on this one, where the prolongation does not.
         """
         is_small = equations.size <= options.LU_BEATS_MULTIGRID[self._d]
-        if is_small or self._hierarchy is None or self._latest is None:
+        if is_small or not isinstance(self._hierarchy, Hierarchy) or self._latest is None:
             return self._solve_alone(equations, equations.values)
         matrix = prolongation()
-        guess = np.where(equations.fixed, equations.values, multiply(matrix, self._latest.u))
+        first = np.where(equations.fixed, equations.values, multiply(matrix, self._latest.u))
         self._latest = None
-        self._hierarchy.add(equations, matrix)
-        return self._solve_by_multigrid(equations, guess, tolerance)
+        self._hierarchy.add(equations.matrix, equations.fixed, matrix)
+        return self._solve_by_multigrid(equations, first, tolerance)
 
     def finish(self) -> Result:
         """Go on with the latest level, which multigrid has left early, and solve it in full."""
@@ -128,10 +142,9 @@ class LinearSolver:
         assert self._hierarchy is not None
         if self._user or not self._hierarchy.has_direct_base:
             tolerance = IN_FULL  # The iterates of AMG depend on the partition.
-        chosen = {**options.for_hierarchy(self._is_convective), **self._accuracy(tolerance)}
+        chosen, residual = self._multigrid_options(tolerance)
         if self._user or not options.fits_lu(self._comm, self._d, equations.size):
-            chosen["ksp_max_it"] = options.MANY_ITERATIONS
-        residual = 0.0 if self._is_convective else tolerance.energy
+            chosen = {**chosen, "ksp_max_it": options.MANY_ITERATIONS}
         try:
             outcome = self._improve(equations, guess, chosen, self._hierarchy.v_cycle, residual)
         except ConvergenceError:
@@ -141,6 +154,11 @@ class LinearSolver:
             return Result(outcome.values, outcome.iterations, tolerance == IN_FULL)
         self._is_hard = True
         return self._solve_alone(equations, guess, spent=_most_iterations(chosen))
+
+    def _multigrid_options(self, tolerance: Tolerance) -> tuple[Options, float]:
+        """Return the options, and the residual in their norm at which to stop early."""
+        chosen = {**options.for_hierarchy(self._is_convective), **self._accuracy(tolerance)}
+        return chosen, 0.0 if self._is_convective else tolerance.energy
 
     def _accuracy(self, tolerance: Tolerance) -> Options:
         """Return multigrid's stopping options. It starts from the last level, so they go far."""
@@ -167,7 +185,7 @@ class LinearSolver:
                     raise
                 spent += _most_iterations(solver)
         if not self._is_hard and "pc_type" not in self._user:
-            self._hierarchy = Hierarchy(self._comm, equations, outcome.pc)
+            self._hierarchy = Hierarchy(self._comm, equations.matrix, equations.fixed, outcome.pc)
         return Result(outcome.values, spent + outcome.iterations, is_accurate=True)
 
     def _improve(

@@ -11,8 +11,9 @@ from typing import NamedTuple
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_fvm._algebra.equations import Equations
-from dolfinx_fvm._algebra.krylov import is_direct
+from dolfinx_fvm._algebra.krylov import is_direct, preconditioner
+from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
 
 # A level is skipped if its two neighbours differ by at most this factor in their unknowns,
@@ -33,29 +34,29 @@ class Hierarchy:
         has_direct_base: Whether the coarsest grid is solved by LU, rather than by a cycle of AMG.
     """
 
-    def __init__(self, comm: MPI.Intracomm, equations: Equations, pc: PETSc.PC) -> None:
-        """Start from a solved level and its preconditioner."""
+    def __init__(self, comm: MPI.Intracomm, matrix: PETSc.Mat, fixed: Array, pc: PETSc.PC) -> None:
+        """Start from a level's matrix, the flags of its fixed unknowns, and its preconditioner."""
         self._comm = comm
-        self._coarsest_matrix = equations.matrix
+        self._coarsest_matrix = matrix
         self._coarsest_pc = pc
         self._finer_grids: list[_Grid] = []
-        self._fixed = equations.fixed
+        self._fixed = fixed
         self.has_direct_base = is_direct(pc)
 
-    def add(self, equations: Equations, prolongation: PETSc.Mat) -> None:
+    def add(self, matrix: PETSc.Mat, fixed: Array, prolongation: PETSc.Mat) -> None:
         """Add the next level, and take over the prolongation to it."""
         # Corrections vanish where u is given.
         is_free_below, is_free = prolongation.createVecs()
         is_free_below.array[:] = ~self._fixed
-        is_free.array[:] = ~equations.fixed
+        is_free.array[:] = ~fixed
         prolongation.diagonalScale(is_free, is_free_below)
-        self._fixed = equations.fixed
+        self._fixed = fixed
 
-        shortcut = self._past_latest(equations.size, prolongation)
+        shortcut = self._past_latest(matrix.size[0], prolongation)
         if shortcut is not None:
             self._finer_grids.pop()
             prolongation = shortcut
-        self._finer_grids.append(_Grid(equations.matrix, prolongation))
+        self._finer_grids.append(_Grid(matrix, prolongation))
 
     @contextlib.contextmanager
     def v_cycle(self, ksp: PETSc.KSP) -> Iterator[None]:
@@ -71,6 +72,12 @@ class Hierarchy:
         yield
         if pc.getType() == "mg":  # Freeing it would reset the coarse solver, factors and all.
             pc.getMGCoarseSolve().setPC(PETSc.PC().create(pc.comm))
+
+    def preconditioner(self, options: Options) -> contextlib.AbstractContextManager[PETSc.PC]:
+        """Return the V-cycle on its own, for the length of a block."""
+        if not self._finer_grids:
+            return contextlib.nullcontext(self._coarsest_pc)
+        return preconditioner(self._finer_grids[-1].matrix, options, self.v_cycle)
 
     def _past_latest(self, size: int, prolongation: PETSc.Mat) -> PETSc.Mat | None:
         """Return the prolongation from the grid below the latest, if the latest can be skipped."""

@@ -14,6 +14,8 @@ Options = Mapping[str, str | float | None]
 # Numbers of unknowns, by dimension.
 #: Up to here LU is the fastest, and each rank factorises on its own.
 LU_BEATS_MULTIGRID = {1: 100_000, 2: 4000, 3: 1500}
+#: Likewise at a higher degree, where multigrid needs no matrix.
+LU_BEATS_DEGREE_CYCLE = {1: 100_000, 2: 1000, 3: 300}
 #: Up to here LU is the fastest on a mesh that has no coarser ones.
 LU_BEATS_AMG = {1: 10_000_000, 2: 100_000, 3: 15_000}
 #: Up to here LU fits into a few GB, and takes over where multigrid is slow.
@@ -34,6 +36,10 @@ _CHEBYSHEV: Options = {
     "mg_levels_ksp_chebyshev_eigenvalues": "0.2,1.0",
     "mg_levels_ksp_max_it": 2,
 }
+
+
+#: The Krylov method around a `DegreeCycle`. The boxes are too far from symmetric for flexible CG.
+FOR_DEGREE_CYCLE: Options = {"ksp_type": "gmres", "ksp_max_it": 100}
 
 
 def fits_lu(comm: MPI.Intracomm, d: int, size: int) -> bool:

@@ -1,8 +1,8 @@
 /* Matrices in CSR format. See sparse.py for the arrays. */
 #include <stdint.h>
 
-/* Find the sorted columns of each row of a P1 matrix. `start` must be zero and `mark` -1 on entry;
- * `around` has room for each vertex of each cell. Returns the number of entries. */
+/* Find the sorted columns of each row, for cells of d + 1 unknowns. `start` must be zero and `mark`
+ * -1 on entry; `around` has room for each unknown of each cell. Returns the number of entries. */
 int64_t find_pattern(int32_t d, int64_t n, const int32_t *cells, int64_t rows, int32_t *start,
                      int32_t *around, int32_t *mark, int32_t *offsets, int32_t *columns) {
   for (int64_t i = 0; i < n * (d + 1); i++) start[cells[i] + 2]++;
@@ -27,7 +27,7 @@ int64_t find_pattern(int32_t d, int64_t n, const int32_t *cells, int64_t rows, i
   return end;
 }
 
-/* Add the element matrices of the listed cells. */
+/* Add the element matrices of the listed cells, which have at most four unknowns. */
 void add_matrices(int32_t d, const int32_t *cells, int64_t n, const int32_t *which,
                   const double *matrices, const int32_t *offsets, const int32_t *columns,
                   double *values) {
@@ -39,6 +39,19 @@ void add_matrices(int32_t d, const int32_t *cells, int64_t n, const int32_t *whi
       for (int32_t k = first; k < offsets[cell[i] + 1]; k++) /* counting beats a search's branches */
         for (int j = 0; j < 4; j++) below[j] += columns[k] < wanted[j];
       for (int j = 0; j <= d; j++) values[first + below[j]] += *matrices++;
+    }
+  }
+}
+
+/* Likewise for any width. `place` has room for each column. */
+void add_wide_matrices(int32_t width, const int32_t *cells, int64_t n, const int32_t *which,
+                       const double *matrices, const int32_t *offsets, const int32_t *columns,
+                       double *values, int32_t *place) {
+  for (int64_t e = 0; e < n; e++) {
+    const int32_t *cell = cells + (int64_t)which[e] * width;
+    for (int i = 0; i < width; i++) {
+      for (int32_t k = offsets[cell[i]]; k < offsets[cell[i] + 1]; k++) place[columns[k]] = k;
+      for (int j = 0; j < width; j++) values[place[cell[j]]] += *matrices++;
     }
   }
 }

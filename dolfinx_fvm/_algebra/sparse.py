@@ -34,12 +34,16 @@ class Entries(NamedTuple):
         """Return some of the entries."""
         return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
 
+    def times(self, u: Array) -> Array:
+        """Return the product with a vector, if the columns are local too."""
+        return np.bincount(self.rows, self.values * u[self.columns], u.size).astype(float)
+
 
 class LocalMatrix:
     """The sum of element matrices, over the owned and ghost unknowns."""
 
     def __init__(self, cells: Array, halo: Halo) -> None:
-        """Start at zero, with the entries that the cells' unknowns (n, d + 1) need."""
+        """Start at zero, with the entries that the cells' unknowns (n, width) need."""
         self._cells = cells
         self._halo = halo
         n, width = cells.shape
@@ -54,10 +58,13 @@ class LocalMatrix:
         self._rows = Rows(offsets, columns[:count], np.zeros(count))
 
     def add(self, cells: Array, matrices: Array) -> None:
-        """Add the element matrices (n, (d + 1)²) of the listed cells."""
-        d = self._cells.shape[1] - 1
-        cells = np.ascontiguousarray(cells)
-        LOOPS.add_matrices(d, self._cells, len(cells), cells, matrices, *self._rows)
+        """Add the element matrices (n, width²) of the listed cells."""
+        width = self._cells.shape[1]
+        listed = (self._cells, len(cells), np.ascontiguousarray(cells), matrices, *self._rows)
+        if width <= 4:
+            LOOPS.add_matrices(width - 1, *listed)
+        else:
+            LOOPS.add_wide_matrices(width, *listed, np.empty(self._halo.size, np.int32))
 
     def rows(self, chosen: Array) -> Entries:
         """Return this rank's entries in some rows, with local columns."""

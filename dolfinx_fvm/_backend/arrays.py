@@ -56,6 +56,15 @@ def groups(codes: Array) -> list[tuple[int, Array]]:
     return [(int(codes[a]), order[a:b]) for a, b in itertools.pairwise(bounds) if a < b]
 
 
+def distinct(codes: Array) -> tuple[Array, Array]:
+    """Return the distinct ones of integers (n,) from 0 up, and each one's place (int32) there."""
+    if codes.max(initial=0) > 2**16:
+        found, index = np.unique(codes, return_inverse=True)
+        return found, index.astype(np.int32)
+    occurs = np.bincount(codes) > 0
+    return np.flatnonzero(occurs), (occurs.cumsum(dtype=np.int32) - 1).take(codes)
+
+
 def stack(parts: Sequence[Array]) -> Array:
     """Concatenate rows in C order, which NumPy does not promise. A lone part is not copied."""
     filled = [part for part in parts if len(part)]

@@ -32,20 +32,23 @@ _FLAGS = (
     "-std=c17 -D_DEFAULT_SOURCE -Werror=implicit-function-declaration -O3 -fPIC -shared "
     # These let the compiler drop the products with 0 and 1 in FFCx's tables, and vectorise. They
     # reorder nothing. Arithmetic still carries a NaN to the result, where NumPy looks for it.
-    "-fno-math-errno -ffinite-math-only -fno-signed-zeros -fno-trapping-math -fno-builtin-sin"
+    "-fno-math-errno -ffinite-math-only -fno-signed-zeros -fno-trapping-math -fno-builtin-sin "
+    "-ffp-contract=off"
 )
+#: With this flag the code tells -0 from +0, and is a little slower.
+SIGNED_ZEROS = "-fsigned-zeros"
+#: With this one, a product and a sum are rounded as one, which is faster. Then xx - xx is not 0.
+FUSED = "-ffp-contract=fast"
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
-def library(
-    comm: MPI.Intracomm, key: str, source: Callable[[], str], *, signed_zeros: bool = False
-) -> ctypes.CDLL:
+def library(comm: MPI.Intracomm, key: str, source: Callable[[], str], *more: str) -> ctypes.CDLL:
     """Load the library that `key` stands for, compiling `source()` if need be. Collective.
 
-    With `signed_zeros` the code tells -0 from +0, and is a little slower.
+    The compiler gets `more` flags, which the key must determine.
     """
     if any_rank(comm, key not in _loaded):
-        flags = _flags() + ["-fsigned-zeros"] * signed_zeros
+        flags = [*_flags(), *more]
         identity = f"{key} {flags} {platform.machine()} {platform.libc_ver()}"
         cache = Path(dolfinx.jit.get_options()["cache_dir"]) / "dolfinx_fvm"
         folder = cache / _checksum(identity.encode())
@@ -66,7 +69,7 @@ def _flags() -> list[str]:
         features = Path("/proc/cpuinfo").read_text(errors="replace").split()
     except OSError:
         features = []
-    return _FLAGS.split() + ["-mavx2"] * ("avx2" in features)
+    return _FLAGS.split() + [f"-m{name}" for name in ("avx2", "fma") if name in features]
 
 
 def _checksum(content: bytes) -> str:

@@ -45,6 +45,17 @@ def halo_of(comm: MPI.Intracomm, index_map: cpp.common.IndexMap) -> Halo:
     return Halo(comm, start, index_map.size_local, index_map.size_global, ghosts, owners)
 
 
+@functools.cache
+def ufl_element(
+    family: str, d: int, degree: int, shape: tuple[int, ...]
+) -> ufl.AbstractFiniteElement:
+    """Return an element on the simplex."""
+    element = basix.ufl.element(family, CELL_NAMES[d], degree, shape=shape or None)
+    # UFL asks for the cell at every turn, and Basix takes a millisecond to build it anew.
+    element.__class__ = type(type(element).__name__, (type(element),), {"cell": element.cell})
+    return element
+
+
 def create_domain(d: int, ufl_id: int | None = None) -> ufl.Mesh:
     """Return a UFL mesh of straight simplices."""
     return ufl.Mesh(_elements(d).vector, ufl_id)
@@ -109,12 +120,8 @@ def _index_map(halo: Halo, tag: int) -> cpp.common.IndexMap:
 @functools.cache
 def _elements(d: int) -> _Elements:
     cell_type = dolfinx.mesh.to_type(CELL_NAMES[d])
-    vector = basix.ufl.element("P", CELL_NAMES[d], 1, shape=(d,))
-    scalar = basix.ufl.element("P", CELL_NAMES[d], 1)
-    # UFL asks for the cell at every turn, and Basix takes a millisecond to build it anew.
-    cell = scalar.cell
-    for element in vector, scalar:
-        element.__class__ = type(type(element).__name__, (type(element),), {"cell": cell})
+    vector = ufl_element("P", d, 1, (d,))
+    scalar = ufl_element("P", d, 1, ())
     coordinates = dolfinx.fem.coordinate_element(vector.basix_element)._cpp_object
     cpp_scalar = dolfinx.fem.finiteelement(cell_type, scalar, np.dtype(np.float64))._cpp_object
     return _Elements(

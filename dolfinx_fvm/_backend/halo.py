@@ -85,26 +85,35 @@ class Halo:
         """Return the owned rows of `values`, followed by the ghosts' rows. Collective."""
         result = np.empty((self.size, *values.shape[1:]), values.dtype)
         result[: self.owned] = values[: self.owned]
+        self.update_ghosts(result)
+        return result
+
+    def update_ghosts(self, values: Array) -> None:
+        """Overwrite the ghosts' rows of a contiguous array with their owners'. Collective."""
         if self.comm.size > 1:
             row = MPI.BYTE.Create_contiguous(values.itemsize * math.prod(values.shape[1:])).Commit()
-            owned = _as_bytes(result[: self.owned])
-            ghosts = _as_bytes(result[self.owned :])
+            owned = _as_bytes(values[: self.owned])
+            ghosts = _as_bytes(values[self.owned :])
             self._star_forest.bcastBegin(row, owned, ghosts, MPI.REPLACE)
             self._star_forest.bcastEnd(row, owned, ghosts, MPI.REPLACE)
             row.Free()
-        return result
 
     def collect(self, values: Array, op: np.ufunc = np.add) -> Array:
         """Return the owned entries of floats or flags (n,), combined with all their ghosts.
 
         Collective. `op` is `np.add`, `np.minimum`, `np.maximum` or `np.logical_or`.
         """
-        result = values[: self.owned].astype(np.float64)
+        result = values.astype(np.float64)
+        self.update_owned(result, op)
+        return result[: self.owned].astype(values.dtype, copy=False)
+
+    def update_owned(self, values: Array, op: np.ufunc = np.add) -> None:
+        """Like `collect`, in place in a contiguous array of floats."""
         if self.comm.size > 1:
-            ghosts = values[self.owned :].astype(np.float64)
-            self._star_forest.reduceBegin(MPI.DOUBLE, ghosts, result, _OPERATIONS[op])
-            self._star_forest.reduceEnd(MPI.DOUBLE, ghosts, result, _OPERATIONS[op])
-        return result.astype(values.dtype, copy=False)
+            owned = values[: self.owned]
+            ghosts = values[self.owned :]
+            self._star_forest.reduceBegin(MPI.DOUBLE, ghosts, owned, _OPERATIONS[op])
+            self._star_forest.reduceEnd(MPI.DOUBLE, ghosts, owned, _OPERATIONS[op])
 
     def combine(self, values: Array, op: np.ufunc = np.add) -> Array:
         """Like `collect`, but the result covers the ghosts too. Collective."""

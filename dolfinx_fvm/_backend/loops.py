@@ -24,6 +24,7 @@ _DTYPES: dict[str, type] = {
     "int64_t": np.int64,
     "uint64_t": np.uint64,
 }
+_PROTOTYPE = re.compile(r"^(void|int64_t) (\w+)\(([^)]*)\)", re.M)
 
 
 class Loops:
@@ -32,9 +33,10 @@ class Loops:
     Every call is checked against the C prototype for the type and contiguity of its arrays.
     """
 
-    def __init__(self, path: Path) -> None:
-        """Name the C file. Nothing is compiled yet."""
+    def __init__(self, path: Path, *flags: str) -> None:
+        """Name the C file, and further flags for it. Nothing is compiled yet."""
         self._path = path
+        self._flags = flags
 
     @functools.cached_property
     def _source(self) -> str:
@@ -42,15 +44,18 @@ class Loops:
 
     def load(self, comm: MPI.Intracomm) -> None:
         """Compile on one rank, ahead of the first call. Collective."""
-        library(comm, self._source, lambda: self._source)
+        self._library(comm)
+
+    def _library(self, comm: MPI.Intracomm) -> ctypes.CDLL:
+        return library(comm, self._source, lambda: self._source, *self._flags)
 
     def __getattr__(self, name: str) -> Any:
         """Return the C function of this name."""
-        prototype = re.search(rf"^(void|int64_t) {name}\((.*?)\)", self._source, re.M | re.S)
-        if prototype is None:
+        prototypes = {found[1]: found for found in _PROTOTYPE.findall(self._source)}
+        if name not in prototypes:
             raise AttributeError(name)
-        result, parameters = prototype.groups()
-        function = getattr(library(MPI.COMM_SELF, self._source, lambda: self._source), name)
+        result, _, parameters = prototypes[name]
+        function = getattr(self._library(MPI.COMM_SELF), name)
         function.restype = None if result == "void" else ctypes.c_int64
         function.argtypes = [_argument_type(p) for p in parameters.split(",")]
         setattr(self, name, function)
@@ -71,4 +76,4 @@ def address(array: Array, dtype: type) -> int:
     """Return where an array lies in memory, if C can read it as this type."""
     if array.dtype != dtype or not array.flags.c_contiguous:
         raise TypeError(f"Expected a contiguous array of {dtype.__name__}, not of {array.dtype}.")
-    return int(array.ctypes.data)
+    return MPI.Get_address(array)  # NumPy's own ways take ten times as long.

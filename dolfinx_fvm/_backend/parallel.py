@@ -46,6 +46,8 @@ def exchange(comm: MPI.Intracomm, ranks: Array, *columns: Array) -> tuple[Array,
         The sender of each row received, then the columns. Rows are ordered by sender, and keep
         the order in which they were sent.
     """
+    if comm.size == 1:
+        return (np.zeros(len(ranks), np.int32), *(column.copy() for column in columns))
     outgoing = {rank: [c.take(rows, axis=0) for c in columns] for rank, rows in groups(ranks)}
     incoming = {comm.rank: outgoing.pop(comm.rank, [c[:0] for c in columns])}
     width = sum(c.itemsize * math.prod(c.shape[1:]) for c in columns)

@@ -11,6 +11,7 @@ from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from dolfinx_fvm._algebra.equations import Equations, column_sums, multiply
+from dolfinx_fvm._algebra.operator import with_entries
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import any_rank, first_found, reduce, together
 from dolfinx_fvm._backend.warn import warn
@@ -31,14 +32,14 @@ class _Amount(NamedTuple):
 def is_floating(system: System, equations: Equations) -> bool:
     """Tell whether u is free up to one constant. Refuse other singular systems. Collective."""
     space = system.space
-    anchors = space.halo.extend(equations.fixed)
+    anchors = space.at_vertices(space.halo.extend(equations.fixed))
     if not any_rank(space.comm, not space.layout.connected_to(anchors).all()):
         return False
 
     anchors |= _absorbing(system) | _outlets(system)
     has_no_anchor = not any_rank(space.comm, anchors.any())
     if has_no_anchor:
-        anchors = space.halo.extend(_lowest_vertex(space))
+        anchors = _lowest_vertex(space)
     loose = np.flatnonzero(~space.layout.connected_to(anchors))
     place = first_found(space.comm, space.layout.place(loose[0]) if loose.size else None)
     if place:
@@ -63,13 +64,14 @@ def pinned(system: System, equations: Equations) -> Equations:
             "Over 0.1% of them is left over, and is spread evenly.",
             RuntimeWarning,
         )
-    volumes = space.box_volumes()
+    with_boxes = space.element.degree == 1 or system.method.test == "with_boxes"
+    volumes = space.test_integrals(with_boxes)
     spread = excess / reduce(space.comm, volumes.sum()) * volumes
     return replace(
         equations,
         load=equations.load - spread,
         source=equations.source - spread,
-        fixed=_lowest_vertex(space),
+        fixed=space.on_vertices(_lowest_vertex(space))[: space.halo.owned],
     )
 
 
@@ -77,7 +79,7 @@ def _absorbing(system: System) -> Array:
     """Flag the vertices at which a reaction or a Robin coefficient is not 0. Collective."""
     space = system.space
     measure = system.measure
-    flags = np.zeros(space.halo.size, bool)
+    flags = np.zeros(space.layout.vertex_halo.size, bool)
 
     def where_positive(form: ufl.Form, entities: Array) -> Array:
         kernel = measure.compile(form)
@@ -98,7 +100,7 @@ def _outlets(system: System) -> Array:
     """Flag the vertices through which a flow leaves that enters under an `inflow` condition."""
     law = system.law
     space = system.space
-    flags = np.zeros(space.halo.size, bool)
+    flags = np.zeros(space.layout.vertex_halo.size, bool)
     if law.b is None or not any(condition.is_total for condition in law.conditions):
         return flags
     form = system.measure.over_facets([law.outward(law.b), law.speed], system.measure.facet_rule())
@@ -112,16 +114,16 @@ def _outlets(system: System) -> Array:
 
 
 def _lowest_vertex(space: Space) -> Array:
-    """Flag one owned vertex, the same on any partition and on all refinements. Collective."""
-    halo = space.halo
+    """Flag one vertex, the same on any partition and on all refinements. Collective."""
+    halo = space.layout.vertex_halo
     heights = height(space.layout.x[: halo.owned])
     lowest = np.flatnonzero(heights == reduce(halo.comm, heights.min(initial=np.inf), MPI.MIN))
     vertex = first_found(halo.comm, halo.start + int(lowest[0]) if lowest.size else None)
-    return halo.global_indices()[: halo.owned] == vertex
+    return halo.global_indices() == vertex
 
 
 def _check_constants_are_free(comm: MPI.Intracomm, equations: Equations) -> None:
-    matrix = equations.matrix
+    matrix = with_entries(equations.matrix)
     row_sums = multiply(matrix, np.ones(equations.load.size))
     largest = np.abs([row_sums, column_sums(matrix)]).max(initial=0)
     if reduce(comm, largest, MPI.MAX) > 1e-6 * matrix.norm():

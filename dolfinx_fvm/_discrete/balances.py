@@ -3,8 +3,8 @@
 In a good conductor, or under a large offset, u changes from vertex to vertex in its last digits or
 below them. So u comes in `Parts`, and diffusion acts on the differences within each part.
 
-The results are this rank's share, on the owned and ghost unknowns. Call these functions inside
-`together`.
+The results are this rank's share, on the owned and ghost unknowns. At a higher degree,
+`Space.by_box` combines them to those of the boxes. Call these functions inside `together`.
 """
 
 import numpy as np
@@ -54,7 +54,7 @@ def loss(system: System, u: Parts, cells: Array) -> Array:
 
 
 def outflow(system: System, u: Parts, condition: Condition, with_data: bool = True) -> Array:
-    """Return the outflow (n, d + 1) under a flux condition, by facet and by its cell's box.
+    """Return the outflow (n, width) under a flux condition, by facet and by its cell's unknown.
 
     Without the data, this is the share that is linear in u.
     """

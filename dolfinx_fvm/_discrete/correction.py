@@ -20,7 +20,6 @@ from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete import balances
 from dolfinx_fvm._discrete.space import Parts
 from dolfinx_fvm._discrete.system import Approximation, System
-from dolfinx_fvm._mesh.topology import facet_vertices
 from dolfinx_fvm._problem.conditions import Condition
 
 # These are sums over all boxes, which bound the error of a flux, relative to that flux.
@@ -55,10 +54,7 @@ def corrected(
     """
     space = plain.system.space
     u = plain.parts[0][: space.halo.owned]
-    rows, columns, values = equations.fixed_rows
-    lost = np.zeros(space.halo.size)
-    np.add.at(lost, rows, values * plain.parts[0][columns])
-    flows = _flows(plain.system, equations, plain.parts, lost)
+    flows = _flows(plain.system, equations, plain.parts, equations.lost(plain.parts[0]))
     magnitudes = np.abs(equations.matrix.getDiagonal().array * u)
     magnitudes[equations.fixed] = 0
     sums = [np.abs(equations.defect(u)).sum(), np.finfo(float).eps * magnitudes.sum()]
@@ -217,7 +213,7 @@ def _flows(system: System, equations: Equations, u: Parts, lost: Array) -> _Flow
     by_label = np.zeros(len(space.forest.facet_groups.members))
     for condition, facets in system.facets.items():
         if condition.is_dirichlet:
-            flows = taken_up[facet_vertices(layout.cells, facets)].mean(axis=1)
+            flows = taken_up[space.on_facets(facets)].mean(axis=1)
         else:
             flows = np.abs(outflows[condition]).sum(axis=1)
         by_label += np.bincount(layout.facet_labels(facets), flows, by_label.size)

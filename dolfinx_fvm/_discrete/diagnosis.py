@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from dolfinx_fvm._backend.arrays import Array, to_barycentric
 from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.kernels.kernel import Inputs, Kernel
+from dolfinx_fvm._discrete.measure import Measure
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._dual.quadrature import box_rule, face_rule, simplex_rule
 from dolfinx_fvm._mesh.topology import facet_corners
@@ -20,7 +21,7 @@ def explain(method: Method, inputs: Inputs, entity: Array) -> str:
     """Name the coefficient and the point that spoil an integral over a cell or facet."""
     cell = entity[:1]
     corners = inputs.x[inputs.cells[cell[0]], : method.measure.d]
-    barycentric = _quadrature_points(method.measure.d, method.measure.degree, entity)
+    barycentric = _quadrature_points(method.measure, entity)
     reference_points = np.ascontiguousarray(barycentric[:, 1:])
     points = barycentric @ corners
 
@@ -37,13 +38,18 @@ def explain(method: Method, inputs: Inputs, entity: Array) -> str:
     )
 
 
-def _quadrature_points(d: int, degree: int, entity: Array) -> Array:
+def _quadrature_points(measure: Measure, entity: Array) -> Array:
     """Return the points of all rules on a cell or facet, in the cell's barycentric coordinates."""
+    d = measure.d
+    degree = measure.degree
+    higher = [] if measure.element.degree == 1 else [2, 4, 6, 8, measure.degree_for(False, 0)]
     if entity.size == 1:
         kinds = (face_rule, box_rule, simplex_rule)
         rules = [kind(d, k) for kind in kinds for k in (1, 2, degree)]
+        rules += [simplex_rule(d, k) for k in higher]
         return to_barycentric(np.concatenate([rule.points for rule in rules]))
     rules = [kind(d - 1, k) for kind in (box_rule, simplex_rule) for k in (2, degree)]
+    rules += [simplex_rule(d - 1, k) for k in higher]
     on_facet = to_barycentric(np.concatenate([rule.points for rule in rules]))
     return on_facet @ np.eye(d + 1)[facet_corners(d)[entity[1]]]
 

@@ -12,7 +12,8 @@ from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import is_integer
-from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._backend.element import DEGREES, lagrange
+from dolfinx_fvm._backend.kernels.kernel import Evaluator, Kernel
 from dolfinx_fvm._dual.geometry import centroid, facet_centroid
 from dolfinx_fvm._dual.quadrature import Rule, simplex_rule
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
@@ -24,11 +25,17 @@ type Integrand = Expr | Sequence[Expr | float]
 _DEFAULT_DEGREE = 5
 
 
+def check_degree(degree: object) -> None:
+    """Refuse a degree that we do not have."""
+    if not is_integer(degree) or degree not in DEGREES:
+        raise ValueError(f"degree must be 1, 2 or 3, not {degree!r}.")
+
+
 class Graded(NamedTuple):
     """Kernels for the same integral, with the rules for large and for small cells."""
 
-    large: Kernel
-    small: Kernel
+    large: Evaluator
+    small: Evaluator
 
     @property
     def size(self) -> int:
@@ -44,27 +51,30 @@ class Measure:
     Attributes:
         comm: The ranks that compile together.
         d: The dimension.
-        degree: The degree of quadrature, except on small cells.
+        element: The element of u.
+        degree: The degree of quadrature at degree 1, except on small cells.
         is_graded: Whether small cells get rules that are just exact for linear data.
         is_revolved: Whether the integrals have that weight.
         cell_volume: |T| in UFL, without the weight.
         cell_volumes: The kernel for that.
-        sample_points: The d + 1 points at which the source is seen on a small cell.
+        sample_rule: The rule at whose points the source is seen on a small cell.
     """
 
-    def __init__(self, comm: MPI.Intracomm, law: Law, degree: int | None) -> None:
-        """Take the user's `quadrature_degree`, which holds on all cells unless it is None."""
+    def __init__(self, comm: MPI.Intracomm, law: Law, degree: int | None, of_u: int = 1) -> None:
+        """Take the user's `quadrature_degree`, which holds on all cells if given, and `degree`."""
+        check_degree(of_u)
         if degree is not None and not (is_integer(degree) and 2 <= degree <= 15):
             raise ValueError(f"quadrature_degree must be from 2 to 15, or None, not {degree!r}.")
         self.comm = comm
         self._symbols = symbols = law.symbols
         self.is_revolved = law.radius is not None
         self.d = symbols.d
+        self.element = lagrange(self.d, int(of_u))
         self.degree = _DEFAULT_DEGREE if degree is None else degree
         self.is_graded = degree is None
         self.cell_volume = abs(ufl.JacobianDeterminant(symbols.domain)) / math.factorial(self.d)
         self.cell_volumes = self.compile(self.cell_volume, np.zeros((1, self.d)))
-        self.sample_points = simplex_rule(self.d, 2).points
+        self.sample_rule = simplex_rule(self.d, 2 * of_u)
 
     def weight[T: (Expr, Array)](self, radius: T) -> T | float:
         """Return the weight of the integrals where x[0] has this value."""
@@ -85,8 +95,12 @@ class Measure:
         return area * self.weight(facet_centroid(domain)[0]) if self.is_revolved else area
 
     def degree_for(self, small: bool, least: int) -> int:
-        """Return the degree of a rule. On a small cell it is the `least` that the weight allows."""
-        return least + self.is_revolved if small else self.degree
+        """Return the degree of a rule. On a small cell it is the `least` that the weight allows.
+
+        Both are stated for degree 1, and rise with the degree of a product of two functions.
+        """
+        rise = 2 * (self.element.degree - 1)
+        return rise + (least + self.is_revolved if small else self.degree)
 
     def cell_rule(self, small: bool = False, least: int = 2) -> Rule:
         """Return the rule on a cell. On a small one it has the `least` degree that will do."""
@@ -113,16 +127,20 @@ class Measure:
         return Kernel(self.comm, subject, points)
 
     def compile_graded(self, form: Callable[[bool], ufl.Form], data: Sequence[Expr]) -> Graded:
-        """Compile `form(small)` for both sizes of cells, unless one will do.
+        """Compile `form(small)`; see `graded`."""
+        return self.graded(lambda small: self.compile(form(small)), data)
+
+    def graded(self, kernel: Callable[[bool], Evaluator], data: Sequence[Expr]) -> Graded:
+        """Make `kernel(small)` for both sizes of cells, unless one will do.
 
         The rules for small cells are exact, and so serve all cells, if the `data` of the form are
         constant on each cell.
         """
         if is_cellwise_constant(*data):
-            small = self.compile(form(True))
+            small = kernel(True)
             return Graded(small, small)
-        large = self.compile(form(False))
-        return Graded(large, self.compile(form(True)) if self.is_graded else large)
+        large = kernel(False)
+        return Graded(large, kernel(True) if self.is_graded else large)
 
     def _integral(self, integrand: Integrand, kind: ufl.Measure, rule: Rule) -> ufl.Form:
         if not isinstance(integrand, Expr):

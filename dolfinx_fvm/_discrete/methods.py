@@ -1,89 +1,53 @@
-"""The two discretisations. They share the trial space P1, and differ in how they test."""
+"""The two discretisations. They share the trial space, and differ in how they test."""
 
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import cast
 
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._algebra import sparse
+from dolfinx_fvm._algebra import degree_cycle, sparse
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import check_choice
-from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._backend.kernels.kernel import Evaluator
+from dolfinx_fvm._discrete import higher
+from dolfinx_fvm._discrete.kernels import Functions, Kernels
 from dolfinx_fvm._discrete.measure import Graded, Measure
+from dolfinx_fvm._discrete.sampled import Test
 from dolfinx_fvm._dual.convection import CONVECTIONS, convective_flux, upwind_share
 from dolfinx_fvm._dual.geometry import Box, Face, barycentric
-from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, simplex_rule, vertex_rule
+from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, simplex_rule
+from dolfinx_fvm._mesh import nodes
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
 from dolfinx_fvm._problem.law import Law, law_of
 from dolfinx_fvm._problem.problem import Problem
-from dolfinx_fvm._problem.sources import FacetSource
 
 # These take long to write in UFL, and there is only one abstract mesh for each dimension.
 _box_on = functools.cache(Box)
 _face_on = functools.cache(Face)
 
 
-class Functions(NamedTuple):
-    """The discrete functions in the forms.
-
-    Attributes:
-        trial: The trial function.
-        test: The test function.
-        u: A solution, as in `solution.u`. This is what most forms need.
-        correction: The digits beyond those, which only fluxes at extreme contrast need. Not every
-            solution has them; see `Parts`.
-        sampled_source: What stands for f on small cells, if it varies there: its projection onto
-            linear functions. It is evaluated once, and serves both the load and the estimator.
-    """
-
-    trial: ufl.Argument
-    test: ufl.Argument
-    u: ufl.Coefficient
-    correction: ufl.Coefficient
-    sampled_source: ufl.Coefficient | None
-
-
-class Kernels(NamedTuple):
-    """All that assembly runs on a level.
-
-    Attributes:
-        matrix: The element matrix.
-        row_sums: Its product with u = 1, or None if that is 0. Diffusion adds no round-off to it.
-        load: The element load.
-        source_samples: f at the d + 1 points of the rule of degree 2, for `sampled_source`.
-        facet_sources: For each, half of its tested density: each of a facet's cells takes one.
-        facet_matrix: For flux conditions with α or convection, what u adds to the outward flux.
-        facet_load: For flux conditions, the tested g.
-        boundary_values: For Dirichlet conditions, g at the vertices of a cell.
-    """
-
-    matrix: Graded
-    row_sums: Graded | None
-    load: Graded
-    source_samples: Kernel | None
-    facet_sources: dict[FacetSource, Kernel]
-    facet_matrix: dict[Condition, Kernel]
-    facet_load: dict[Condition, Kernel]
-    boundary_values: dict[Condition, Kernel]
-
-
 class Method(ABC):
     """A law, tested on the abstract mesh. It serves all levels. Creating it is collective.
 
-    In each form, `small` picks the rule for small cells.
+    The forms are tested at degree 1, and `small` picks their rule for small cells. At a higher
+    degree, `higher` has the integrals.
 
     Attributes:
         law: The law.
         measure: The measure.
         functions: The discrete functions.
         convection: One of `CONVECTIONS`.
+        integrals: Those of the higher degrees.
         kernels: The compiled forms.
     """
+
+    #: The weights that test at a higher degree.
+    test: Test
 
     def __init__(self, law: Law, measure: Measure, functions: Functions, convection: str) -> None:
         """Compile the forms."""
@@ -91,6 +55,7 @@ class Method(ABC):
         self.measure = measure
         self.functions = functions
         self.convection = convection
+        self.integrals = higher.Integrals(law, measure, self.test)
         self.kernels = self._compile()
         self._cache: dict[object, object] = {}
 
@@ -106,9 +71,12 @@ class Method(ABC):
     def on_facets(self, density: Expr) -> ufl.Form:
         """Return a density on facets, tested."""
 
-    @abstractmethod
     def at_point(self, barycentric: Array, blur: Array) -> Array:
-        """Return the test functions (n, d + 1) at points, whose coordinates have this round-off."""
+        """Return the test functions (n, width) at points, whose coordinates have this round-off.
+
+        SUPG's streamline term leaves point sources out.
+        """
+        return self.measure.element.values(barycentric)
 
     @abstractmethod
     def points(self, d: int) -> Array:
@@ -137,51 +105,73 @@ class Method(ABC):
     def _compile(self) -> Kernels:
         law = self.law
         measure = self.measure
+        is_linear = measure.element.degree == 1
+        matrix, row_sums, load = self._linear_in_cells() if is_linear else self._higher_in_cells()
+        source_samples = None
+        if self.functions.sampled_source is not None:
+            source_samples = measure.compile(law.f, measure.sample_rule.points)
+        halves = {each: law.symbols.from_inside(each.density) / 2 for each in law.facet_sources}
+        dirichlet = [each for each in law.conditions if each.is_dirichlet]
+        others = [each for each in law.conditions if not each.is_dirichlet]
+        facet_matrices = {each: self._facet_matrix(each) for each in others}
+        points = measure.element.points
+        return Kernels(
+            matrix=matrix,
+            row_sums=row_sums,
+            load=load,
+            source_samples=source_samples,
+            facet_sources={each: self._facet_load(half) for each, half in halves.items()},
+            facet_matrix={each: kernel for each, kernel in facet_matrices.items() if kernel},
+            facet_load={each: self._facet_load(each.g) for each in others},
+            boundary_values={each: measure.compile(each.g, points) for each in dirichlet},
+        )
+
+    def _linear_in_cells(self) -> tuple[Graded, Graded | None, Graded]:
+        """Return the matrix, its row sums and the load at degree 1."""
+        law = self.law
+        measure = self.measure
         operator = functools.partial(self.operator, self.functions.trial)
         row_sums = None
         if not law.is_pure_diffusion:
             on_constants = functools.partial(self.operator, law.symbols.one)
             row_sums = measure.compile_graded(on_constants, law.operator_data)
-        source_samples = None
-        if self.functions.sampled_source is not None:
-            source_samples = measure.compile(law.f, measure.sample_points)
 
         def load(small: bool) -> ufl.Form:
             return self.in_cells(self.source(small), small)
 
-        def half_of(source: FacetSource) -> ufl.Form:
-            return self.on_facets(law.symbols.from_inside(source.density) / 2)
+        matrix = measure.compile_graded(operator, law.operator_data)
+        return matrix, row_sums, measure.compile_graded(load, self.load_data)
 
-        dirichlet = [each for each in law.conditions if each.is_dirichlet]
-        others = [each for each in law.conditions if not each.is_dirichlet]
-        vertices = vertex_rule(measure.d).points
-        return Kernels(
-            matrix=measure.compile_graded(operator, law.operator_data),
-            row_sums=row_sums,
-            load=measure.compile_graded(load, self.load_data),
-            source_samples=source_samples,
-            facet_sources={each: measure.compile(half_of(each)) for each in law.facet_sources},
-            facet_matrix=self._facet_matrices(others),
-            facet_load={each: measure.compile(self.on_facets(each.g)) for each in others},
-            boundary_values={each: measure.compile(each.g, vertices) for each in dirichlet},
-        )
+    def _higher_in_cells(self) -> tuple[Graded, Graded | None, Graded]:
+        """Likewise at a higher degree."""
+        terms = [*self.integrals.fluxes, *self.integrals.sinks]
+        load = self.integrals.load(self.law.f, self.source(small=True))
+        return higher.summed(terms), higher.on_constants(terms), load
 
-    def _facet_matrices(self, conditions: list[Condition]) -> dict[Condition, Kernel]:
-        u = self.functions.trial
-        kernels = {}
-        for condition in conditions:
-            terms = []
-            if condition.alpha is not None:
-                terms.append(condition.alpha * u)
-            if self.law.b is not None and not (condition.is_total or condition.is_axis):
-                terms.append(self.outflow(u))
-            if terms:
-                kernels[condition] = self.measure.compile(self.on_facets(sum(terms)))
-        return kernels
+    def _facet_load(self, density: Expr) -> Evaluator:
+        if self.measure.element.degree > 1:
+            return self.integrals.on_facets(density)
+        return self.measure.compile(self.on_facets(density))
+
+    def _facet_matrix(self, condition: Condition) -> Evaluator | None:
+        is_linear = self.measure.element.degree == 1
+        u = self.functions.trial if is_linear else self.law.symbols.one
+        terms = []
+        if condition.alpha is not None:
+            terms.append(condition.alpha * u)
+        if self.law.b is not None and not (condition.is_total or condition.is_axis):
+            terms.append(self.outflow(u) if is_linear else self.law.outward(self.law.b))
+        if not terms:
+            return None
+        if is_linear:
+            return self.measure.compile(self.on_facets(sum(terms)))
+        return self.integrals.on_facets(sum(terms), "value")
 
 
 class FiniteVolumes(Method):
     """Tests with the characteristic functions of the boxes."""
+
+    test = "with_boxes"
 
     def operator(self, u: Expr, small: bool) -> ufl.Form:
         """See `Method`."""
@@ -221,7 +211,10 @@ class FiniteVolumes(Method):
     def at_point(self, barycentric: Array, blur: Array) -> Array:
         """See `Method`. The boxes that meet at a point share it equally."""
         holds = barycentric >= barycentric.max(axis=1, keepdims=True) - blur
-        return holds / holds.sum(axis=1, keepdims=True)
+        values = super().at_point(barycentric, blur).copy()
+        values[:, : holds.shape[1]] -= barycentric
+        values[:, : holds.shape[1]] += holds / holds.sum(axis=1, keepdims=True)
+        return values
 
     def points(self, d: int) -> Array:
         """See `Method`."""
@@ -244,7 +237,9 @@ class FiniteVolumes(Method):
 
 
 class FiniteElements(Method):
-    """Tests with P1 itself, and with SUPG's streamline term where convection dominates."""
+    """Tests with the trial space, and with SUPG's streamline term where convection dominates."""
+
+    test = "galerkin"
 
     def operator(self, u: Expr, small: bool) -> ufl.Form:
         """See `Method`."""
@@ -265,13 +260,9 @@ class FiniteElements(Method):
         """See `Method`."""
         return self.measure.over_facets(density * self.functions.test, self.measure.facet_rule())
 
-    def at_point(self, barycentric: Array, blur: Array) -> Array:
-        """See `Method`. SUPG's streamline term leaves point sources out."""
-        return barycentric
-
     def points(self, d: int) -> Array:
         """See `Method`."""
-        return simplex_rule(d, self.measure.degree).points
+        return simplex_rule(d, self.measure.degree_for(False, 0)).points
 
     @property
     def load_data(self) -> list[Expr]:
@@ -300,22 +291,41 @@ METHODS: dict[str, type[FiniteVolumes | FiniteElements]] = {
 
 
 def discretise(
-    problem: Problem, forest: Forest, method: str, convection: str, quadrature_degree: int | None
+    problem: Problem,
+    forest: Forest,
+    method: str,
+    convection: str,
+    quadrature_degree: int | None,
+    degree: int = 1,
 ) -> Method:
     """Compile a problem for a mesh and its refinements, with the options of `solve`. Collective."""
     check_choice("method", method, METHODS)
     check_choice("convection", convection, CONVECTIONS)
     sparse.LOOPS.load(forest.comm)
     law = law_of(problem, forest)
+    measure = Measure(forest.comm, law, quadrature_degree, degree)
+    if degree > 1:
+        if convection == "upwind" and law.b is not None:
+            raise ValueError(
+                f'convection="upwind" is of first order, and so needs degree=1, not {degree}.'
+            )
+        nodes.LOOPS.load(forest.comm)
+        degree_cycle.LOOPS.load(forest.comm)
+    return METHODS[method](law, measure, _functions(law, measure), convection)
+
+
+def _functions(law: Law, measure: Measure) -> Functions:
     symbols = law.symbols
-    measure = Measure(forest.comm, law, quadrature_degree)
-    p1 = symbols.space("P", 1)
+    degree = measure.element.degree
+    linear = symbols.space("P", 1)
+    space = symbols.space("P", degree)
+    u = symbols.field(space)
+    level = u if degree == 1 else symbols.field(symbols.space("DG", 0))
     is_sampled = measure.is_graded and not is_cellwise_constant(law.f)
-    functions = Functions(
-        trial=ufl.TrialFunction(p1),
-        test=ufl.TestFunction(p1),
-        u=symbols.field(p1),
-        correction=symbols.field(p1),
-        sampled_source=symbols.field(symbols.space("DG", 1)) if is_sampled else None,
+    return Functions(
+        trial=ufl.TrialFunction(linear),
+        test=ufl.TestFunction(linear),
+        u=u,
+        summands=(level, symbols.field(space)),
+        sampled_source=symbols.field(space) if is_sampled else None,
     )
-    return METHODS[method](law, measure, functions, convection)

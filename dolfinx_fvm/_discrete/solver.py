@@ -1,15 +1,19 @@
 """From the systems of successive levels to their solutions."""
 
+import functools
 from dataclasses import replace
 
+from dolfinx_fvm._algebra.degree_solver import DegreeSolver
 from dolfinx_fvm._algebra.equations import Equations, free_dropped
 from dolfinx_fvm._algebra.linear_solver import IN_FULL, LinearSolver, Result, Tolerance
 from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._discrete import anchoring
 from dolfinx_fvm._discrete.assembly import assemble
 from dolfinx_fvm._discrete.correction import corrected, shifted
 from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._discrete.system import Approximation, System
 
 
@@ -20,10 +24,12 @@ class Solver:
         """Take the method, the user's `petsc_options`, and where to record the time."""
         measure = method.measure
         is_convective = method.law.b is not None
-        self._linear = LinearSolver(measure.comm, measure.d, is_convective, options)
+        kind = LinearSolver if measure.element.degree == 1 else DegreeSolver
+        self._linear = kind(measure.comm, measure.d, is_convective, options)
         self._has_options = bool(options)
         self._watch = watch
         self._equations: Equations | None = None  # Those of the latest level.
+        self._table: Array | None = None  # Its solution, at a higher degree.
         self._may_float = True
         self._is_delicate = False
 
@@ -40,7 +46,9 @@ class Solver:
             self._equations = equations = equations.eliminated()
             if self._is_delicate:  # Only a full solve gets the correction that η then needs.
                 tolerance = IN_FULL
-            result = self._linear.solve(equations, system.space.prolongation, tolerance)
+            space = system.space
+            guess = None if self._table is None else functools.partial(self._handed_down, space)
+            result = self._linear.solve(equations, space.prolongation, tolerance, guess)
             return self._approximation(system, equations, result)
 
     def finish(self, rough: Approximation) -> Approximation:
@@ -55,11 +63,19 @@ class Solver:
         """Free all matrices. The next level is solved on its own."""
         with self._watch("solve"):
             self._equations = None
+            self._table = None
             self._linear.forget()
+
+    def _handed_down(self, space: Space) -> Array:
+        """Return the latest solution on the owned unknowns of the next mesh."""
+        assert self._table is not None
+        return space.from_table(space.forest.hand_down(space.element.basix, self._table))
 
     def _approximation(self, system: System, equations: Equations, result: Result) -> Approximation:
         space = system.space
         parts = [space.halo.extend(result.values)]
+        if space.element.degree > 1:
+            self._table = space.table(parts[0])
         found = Approximation(system, parts, result.iterations, result.is_accurate)
         if result.is_accurate:
             found = corrected(found, equations, self._linear.solve_again, self._has_options)

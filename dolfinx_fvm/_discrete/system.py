@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._backend.arrays import Array, to_barycentric
-from dolfinx_fvm._backend.kernels.kernel import Field, Inputs, Kernel
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.kernels.kernel import Evaluator, Field, Inputs, Kernel
 from dolfinx_fvm._backend.parallel import reduce, together
 from dolfinx_fvm._discrete.diagnosis import explain
 from dolfinx_fvm._discrete.measure import Graded, Measure
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Parts, Space
 from dolfinx_fvm._discrete.wells import Wells, place_wells
+from dolfinx_fvm._dual.weights import projection
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._problem.axis import check_radii
 from dolfinx_fvm._problem.conditions import Condition, facets_by_condition
@@ -56,7 +57,7 @@ class System:
         return self.method.measure
 
     def run(
-        self, kernel: Kernel | Graded, entities: Array, u: Parts = ()
+        self, kernel: Evaluator | Graded, entities: Array, u: Parts = ()
     ) -> Iterator[tuple[Array, Array]]:
         """Yield some of the entities at a time, with their results (n, size)."""
         inputs = self.inputs(u)
@@ -67,24 +68,25 @@ class System:
                     raise ValueError(explain(self.method, inputs, np.atleast_1d(entity)))
                 yield chunk, values
 
-    def evaluate(self, kernel: Kernel, entities: Array, u: Parts = ()) -> Array:
+    def evaluate(self, kernel: Evaluator, entities: Array, u: Parts = ()) -> Array:
         """Return the results (n, size) for all entities, in their order."""
         results = [values for _, values in self.run(kernel, entities, u)]
         return np.concatenate([np.empty((0, kernel.size)), *results])
 
-    def on_pieces(self, kernel: Kernel, facets: Array, u: Parts = ()) -> Array:
-        """Evaluate a form on facets that is tested: (n, d + 1), or (n, (d + 1)²) for a matrix.
+    def on_pieces(self, kernel: Evaluator, facets: Array, u: Parts = ()) -> Array:
+        """Evaluate a form on facets that is tested: (n, width), or (n, width²) for a matrix.
 
         The test function of the vertex opposite a facet vanishes on it, but for boxes only up to
         round-off. That would carry a large Robin term into the domain, so it is set to 0.
         """
         values = self.evaluate(kernel, facets, u)
-        width = self.space.unknowns.shape[1]
-        by_test_function = values.reshape(len(facets), width, kernel.size // width)
-        by_test_function[np.arange(len(facets)), facets[:, 1]] = 0
+        if isinstance(kernel, Kernel):  # The weights of the higher degrees have exact zeros.
+            corners = self.measure.d + 1
+            by_test_function = values.reshape(len(facets), corners, kernel.size // corners)
+            by_test_function[np.arange(len(facets)), facets[:, 1]] = 0
         return values
 
-    def total(self, kernel: Kernel | Graded, entities: Array, u: Parts = ()) -> Array:
+    def total(self, kernel: Evaluator | Graded, entities: Array, u: Parts = ()) -> Array:
         """Return the sum (size,) of the results over the entities of all ranks. Collective."""
         total = np.zeros(kernel.size)
         with together(self.space.comm):
@@ -95,8 +97,9 @@ class System:
     def inputs(self, u: Parts = ()) -> Inputs:
         """Return what the kernels read, with the parts of u for the method's placeholders."""
         functions = self.method.functions
-        placeholders = (functions.u, functions.correction)
-        fields = dict(zip(placeholders, map(self.space.field, u), strict=False))
+        fields = {functions.u: self.space.field(u[0])} if u else {}
+        if len(u) > 1:
+            fields |= zip(functions.summands, self.space.summands(u), strict=True)
         layout = self.space.layout
         return Inputs(layout.x, layout.cells, {**self.data, **fields})
 
@@ -149,13 +152,17 @@ def system_on(mesh: AdaptiveMesh, method: Method) -> System:
 
 
 def _sample_source(system: System, kernel: Kernel) -> Field:
-    """Return the values at each small cell's vertices of the linear fit to its samples of f."""
+    """Return the values at each small cell's nodes of the fit to its samples of f."""
     space = system.space
-    points = system.measure.sample_points
-    to_vertices = np.linalg.inv(to_barycentric(points)).T
-    table = np.zeros((space.layout.owned, len(points)))
+    to_nodes = system.method.cached(_fit)
+    table = np.zeros((space.layout.owned, space.element.width))
     small_cells = space.owned_cells[space.is_small[: space.layout.owned]]
     with together(space.comm):
         for cells, samples in system.run(kernel, small_cells):
-            table[cells] = samples @ to_vertices
+            table[cells] = samples @ to_nodes
     return Field(table)
+
+
+def _fit(method: Method) -> Array:
+    element = method.measure.element
+    return projection(method.measure.sample_rule, element.degree, element.points).T.copy()

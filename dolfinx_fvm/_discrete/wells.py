@@ -22,7 +22,7 @@ class Wells(NamedTuple):
 
     Attributes:
         cells: (n,), the cell of each part.
-        loads: (n, d + 1), what each part gives to the equations of its cell's unknowns.
+        loads: (n, width), what each part gives to the equations of its cell's unknowns.
         barycentric: (n, d + 1), where the point lies in the cell; exactly 0 on its sides.
     """
 
@@ -34,7 +34,7 @@ class Wells(NamedTuple):
 def place_wells(method: Method, layout: Layout, data: Mapping[Expr, Array | Field]) -> Wells:
     """Find the cells of the point sources, and refuse a point outside the mesh. Collective."""
     cells = [np.empty(0, np.int32)]
-    loads = [np.empty((0, layout.dim + 1))]
+    loads = [np.empty((0, method.measure.element.width))]
     places = [np.empty((0, layout.dim + 1))]
     if not method.law.point_sources:
         return Wells(cells[0], loads[0], places[0])

@@ -16,7 +16,7 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import checked_squares
 from dolfinx_fvm._backend.parallel import reduce, together, together_with_user
 from dolfinx_fvm._mesh.adaptive import forest_of
-from dolfinx_fvm._post.solution import Solution
+from dolfinx_fvm._post.solution import Solution, publish
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ def from_function(function: UserEstimator) -> Estimator:
     def estimator(solution: Solution) -> Assessment:
         layout = forest_of(solution.mesh).layout
         comm = layout.comm
+        publish(solution)
         with together_with_user(comm):
             returned = function(solution)
         with together(comm):

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_fvm._algebra.linear_solver import Tolerance
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import check_choice
-from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._backend.kernels.kernel import Evaluator
 from dolfinx_fvm._backend.parallel import extremes, reduce, together
 from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import Method
@@ -62,8 +62,8 @@ class _Kernels(NamedTuple):
 
     cells: Graded
     interior_facets: Graded
-    facet_sources: dict[FacetSource, Kernel]
-    boundary: dict[Condition, Kernel]
+    facet_sources: dict[FacetSource, Evaluator]
+    boundary: dict[Condition, Evaluator]
 
 
 class ResidualEstimator:
@@ -122,13 +122,12 @@ class ResidualEstimator:
         measure = self._method.measure
         flux_data = [law.A] if law.b is None else [law.A, law.b]
         return _Kernels(
-            cells=measure.compile_graded(forms.on_cells, [*law.operator_data, law.f]),
-            interior_facets=measure.compile_graded(forms.on_interior_facets, flux_data),
+            cells=measure.graded(forms.on_cells, [*law.operator_data, law.f]),
+            interior_facets=measure.graded(forms.on_interior_facets, flux_data),
             facet_sources={
-                each: measure.compile(forms.on_interior_facets(False, each.density))
-                for each in law.facet_sources
+                each: forms.on_interior_facets(False, each.density) for each in law.facet_sources
             },
-            boundary={each: measure.compile(forms.on_boundary(each)) for each in self._conditions},
+            boundary={each: forms.on_boundary(each) for each in self._conditions},
         )
 
     def _noise_of_corrected(self, system: System, u: Parts) -> float:
@@ -161,7 +160,7 @@ def _facet_sums(
     eta2 = np.zeros(len(layout.cells))
     osc2 = np.zeros(len(layout.cells))
 
-    def add(kernel: Kernel | Graded, facets: Array, oscillates: bool) -> None:
+    def add(kernel: Evaluator | Graded, facets: Array, oscillates: bool) -> None:
         for chunk, values in system.run(kernel, facets, u):
             moments = Moments(*values.T[:2])  # On two cells, the second's slots are empty.
             if kinks is not None and oscillates:

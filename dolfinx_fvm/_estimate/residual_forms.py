@@ -1,15 +1,22 @@
 """The paper's residuals and their weights, as UFL forms. docs/method.md has the formulas."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from dolfinx_fvm._backend.kernels.kernel import Evaluator, Kernel
+from dolfinx_fvm._discrete.measure import Integrand
 from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._dual.quadrature import Rule, simplex_rule
+from dolfinx_fvm._estimate.projected import Projected
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.expressions import is_cellwise_constant, is_continuous
+
+type Integral = Callable[[Integrand, Rule], ufl.Form]
 
 MESH_SIZES = ("volume", "diameter")
 ROUND_OFF = 100 * np.finfo(float).eps  # Of u, relative to its size.
@@ -20,7 +27,8 @@ class Moments[T](NamedTuple):
 
     Attributes:
         square: ‖R‖², which makes η.
-        mean: ∫R / √|τ|. The square less the square of this is ‖(1 - Π)R‖², which makes osc.
+        mean: ±‖ΠR‖, at degree 1 ∫R / √|τ|. The square less the square of this is ‖(1 - Π)R‖²,
+            which makes osc.
     """
 
     square: T
@@ -48,7 +56,7 @@ class CellTerms[T](NamedTuple):
 
 
 class ResidualForms:
-    """The forms for u alone, or for u with its correction. `small` picks the rule."""
+    """Compiles the forms for u alone, or for u with its correction. `small` picks the rule."""
 
     def __init__(self, method: Method, mesh_size: str, is_corrected: bool) -> None:
         """Take one of `MESH_SIZES`."""
@@ -57,14 +65,13 @@ class ResidualForms:
         self._measure = method.measure
         self._domain = method.law.symbols.domain
         self._is_corrected = is_corrected
-        self._u = method.functions.u
-        if is_corrected:
-            self._u += method.functions.correction
+        self._u = method.functions.corrected if is_corrected else method.functions.u
+        self._degree = method.measure.element.degree
         self._h = ufl.CellDiameter(self._domain)
         if mesh_size == "volume":
             self._h = self._measure.cell_volume ** (1 / self._measure.d)
 
-    def on_cells(self, small: bool) -> ufl.Form:
+    def on_cells(self, small: bool) -> Evaluator:
         """Return the `CellTerms` of R = f - div(-A∇u + bu) - cu."""
         law = self._law
         u = self._u
@@ -72,7 +79,9 @@ class ResidualForms:
         volume = self._measure.of_cell
         R = self._method.source(small) - law.operator(u)
         units = 1 / law.diffusivity if law.is_pure_diffusion else 1
-        blur2 = ROUND_OFF**2 * (u**2 + ufl.dot(x, x) * ufl.dot(ufl.grad(u), ufl.grad(u)))
+        blur2 = (ROUND_OFF * self._degree**2) ** 2 * (
+            u**2 + ufl.dot(x, x) * ufl.dot(ufl.grad(u), ufl.grad(u))
+        )
         terms = CellTerms(
             square=R**2,
             mean=R / ufl.sqrt(volume),
@@ -82,9 +91,14 @@ class ResidualForms:
             units=units / volume,
         )
         least = 2 if is_cellwise_constant(law.c) else 4
-        return self._measure.over_cells(terms, self._measure.cell_rule(small, least))
+        measure = self._measure
+        rule = measure.cell_rule(small, least)
+        if self._degree == 1:
+            return measure.compile(measure.over_cells(terms, rule))
+        weights = measure.over_cells(terms[2:], simplex_rule(measure.d, 2))
+        return self._projected(measure.over_cells, R, rule, measure.compile(weights))
 
-    def on_interior_facets(self, small: bool, density: Expr | None = None) -> ufl.Form:
+    def on_interior_facets(self, small: bool, density: Expr | None = None) -> Evaluator:
         """Return the `Moments` of the jump J of the normal flux, less a source's density."""
         law = self._law
         n = law.symbols.n("+")
@@ -101,10 +115,11 @@ class ResidualForms:
             least = 2 if is_cellwise_constant(law.b) else 4
         if density is not None:
             J -= ufl.avg(law.symbols.from_inside(density))
-        moments = Moments(J**2, J / ufl.sqrt(self._measure.of_facet("+")))
-        return self._measure.over_interior_facets(moments, self._measure.facet_rule(small, least))
+        measure = self._measure
+        rule = measure.facet_rule(small, least)
+        return self._moments(measure.over_interior_facets, J, rule, measure.of_facet("+"))
 
-    def on_boundary(self, condition: Condition) -> ufl.Form:
+    def on_boundary(self, condition: Condition) -> Evaluator:
         """Return the `Moments` of what a condition's data and u differ by."""
         u = self._u
         g = condition.g
@@ -116,14 +131,25 @@ class ResidualForms:
             J = self._significant(J, g)
             # A large α holds u at g / α, and the term turns into that of a Dirichlet value.
             J /= ufl.max_value(1, abs(condition.alpha) / self._conductance())
-        moments = Moments(J**2, J / ufl.sqrt(self._measure.of_facet))
-        return self._measure.over_facets(moments, self._measure.facet_rule())
+        measure = self._measure
+        return self._moments(measure.over_facets, J, measure.facet_rule(), measure.of_facet)
 
     def squared_flux(self) -> ufl.Form:
         """Return ‖A∇u‖² in the units of η²."""
         flux = self._law.diffusive_flux(self._u)
         integrand = self._facet_weight() / self._h * ufl.dot(flux, flux)
         return self._measure.over_cells(integrand, self._measure.cell_rule(small=True))
+
+    def _moments(self, over: Integral, J: Expr, rule: Rule, size: Expr) -> Evaluator:
+        if self._degree > 1:
+            return self._projected(over, J, rule)
+        return self._measure.compile(over(Moments(J**2, J / ufl.sqrt(size)), rule))
+
+    def _projected(
+        self, over: Integral, R: Expr, rule: Rule, rest: Kernel | None = None
+    ) -> Projected:
+        samples = Kernel(self._measure.comm, over([R, 1], rule), by_point=True)
+        return Projected(samples, rule, self._degree - 1, rest)
 
     # Beyond pure diffusion, each weight is the inverse of the strongest of diffusion, convection
     # and reaction at the scale h. So η measures the energy norm, and stays bounded as A → 0.

@@ -48,7 +48,8 @@ def kinks(system: System) -> Array | None:
     space = system.space
     if space.layout.dim > 1 or not system.law.point_sources:
         return None
-    rates = space.halo.combine(space.sum_by_unknown(system.wells.cells, system.wells.loads))
+    by_box = space.sum_by_box(system.wells.cells, system.wells.loads @ space.element.hats)
+    rates = space.layout.vertex_halo.combine(by_box)
     areas = np.broadcast_to(system.measure.weight(space.layout.x[:, 0]), rates.shape)
     return np.divide(rates, np.sqrt(areas.clip(min=0)), np.zeros_like(rates), where=areas > 0)
 

@@ -53,6 +53,7 @@ def levels(
         uniform: Mark all cells.
         bisections: How often a marked cell is bisected. By default this is d - 1 to d + 1 times,
             by the size of its indicators, and d times in a uniform run.
+        degree: See `solve`.
         convection: See `solve`.
         quadrature_degree: See `solve`.
         dirichlet_oscillation: See `estimate`.
@@ -84,7 +85,7 @@ def levels(
         mesh_size=mesh_size,
         **options,
     )
-    return _interruptible(problem, as_adaptive(mesh), settings)
+    return _interruptible(problem, as_adaptive(mesh), settings, shows_all=True)
 
 
 def adapt(
@@ -109,12 +110,18 @@ def adapt(
         >>> last.estimate.eta <= 0.1
         True
     """
-    all_levels = levels(
-        problem, mesh, method, theta, theta_osc, tol, max_cells, max_levels, mesh_size, **options
+    settings = Settings.of(
+        method=method,
+        theta=theta,
+        theta_osc=theta_osc,
+        tol=tol,
+        max_cells=max_cells,
+        max_levels=max_levels,
+        mesh_size=mesh_size,
+        **options,
     )
-    cell_limit = options.get("cell_limit")
-    rules = Settings(tol=tol, max_cells=max_cells, max_levels=max_levels, cell_limit=cell_limit)
-    rules.require_stopping_rule()
+    settings.require_stopping_rule()
+    all_levels = _interruptible(problem, as_adaptive(mesh), settings, shows_all=False)
     # Unlike a loop's variable, the filter does not keep a level alive while the next is computed.
     (last,) = filter(lambda level: level.reason, all_levels)
     return last
@@ -145,10 +152,10 @@ def distinct_levels(stages: Stages, mesh: AdaptiveMesh) -> Generator[Level, None
 
 
 def _interruptible(
-    problem: Problem, mesh: AdaptiveMesh, settings: Settings
+    problem: Problem, mesh: AdaptiveMesh, settings: Settings, shows_all: bool
 ) -> Generator[Level, None, None]:
     """Like `run`. In a parallel job, Ctrl-C ends it at once while a level is being computed."""
-    stages = Stages(problem, mesh, settings)
+    stages = Stages(problem, mesh, settings, shows_all)
     remaining = run(stages, mesh)
     while True:
         with prompt_interrupts(stages.comm.size > 1):

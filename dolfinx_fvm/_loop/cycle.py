@@ -89,6 +89,7 @@ def cycle(
             marking = stages.fit(mesh, assessment, marking)
 
         # Report.
+        stages.publish(solution, is_last=reason is not None)
         if stored:
             row = stored.row_for(marking)
         else:

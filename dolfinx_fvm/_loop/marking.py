@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -169,21 +169,18 @@ def shortened(
 
 
 def urgency(
-    comm: MPI.Intracomm,
-    eta2: Array,
-    osc2: Array,
-    theta: float,
-    theta_osc: float,
-    order: Callable[[Array], Array],
+    comm: MPI.Intracomm, sets: Sequence[tuple[Array, float]], order: Callable[[Array], Array]
 ) -> Array:
-    """Return 0, 1 or 2 (int8) for each cell: how many extra bisections it deserves. Collective.
+    """Return for each cell (int8) how many Dörfler sets hold it. Collective.
 
-    One is for the Dörfler set of η² with `theta`, and one for that of osc² with `theta_osc`. The
-    other arguments are as for `mark`.
+    Each set is given by its squared indicators and its θ. The other arguments are as for `mark`.
     """
-    none = np.zeros(eta2.size, bool)
-    extra = _bulk(comm, eta2, theta, none, order, _TIE).astype(np.int8)
-    return extra + _bulk(comm, osc2, theta_osc, none, order, _TIE) if theta_osc else extra
+    none = np.zeros(sets[0][0].size, bool)
+    counts = np.zeros(none.size, np.int8)
+    for squares, theta in sets:
+        if theta:
+            counts += _bulk(comm, squares, theta, none, order, _TIE)
+    return counts
 
 
 def check_theta(name: str, theta: object, zero: bool = False) -> None:

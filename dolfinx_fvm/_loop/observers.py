@@ -17,6 +17,7 @@ from dolfinx_fvm._loop.level import Level
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._post.solution import approximation_of
 from dolfinx_fvm._review.boundary import dams, doubtful_conditions
+from dolfinx_fvm._review.oscillations import oscillations
 from dolfinx_fvm._review.sources import unseen_sources
 
 _CHEAP_TO_REVIEW = 50_000  # Cells.
@@ -58,7 +59,7 @@ class HistoryFiles:
 
 
 class ModelReview:
-    """Warns about doubtful conditions, and about a source that even the last level misses."""
+    """Warns about doubtful conditions, and about what even the last level does not resolve."""
 
     def __init__(self, settings: Settings) -> None:
         """Take the run's settings."""
@@ -66,10 +67,12 @@ class ModelReview:
         self._is_adaptive = not settings.uniform
         self._is_first = True
         self._first_has_missed = False
+        self._has_seen_oscillations = False
 
     def __call__(self, level: Level) -> None:
         """Look at the first level, and at the last unless that is costly and in vain."""
-        system = approximation_of(level.solution).system
+        approximation = approximation_of(level.solution)
+        system = approximation.system
         is_last = level.reason is not None
         messages = []
         if self._is_first:
@@ -85,6 +88,10 @@ class ModelReview:
             messages += unseen_sources(system)
         for message in messages:
             warn(message)
+        if is_last or not (self._has_last_level or self._has_seen_oscillations):
+            for message in oscillations(approximation):
+                self._has_seen_oscillations = True
+                warn(message, RuntimeWarning)
 
 
 class ConvergenceReview:

@@ -49,6 +49,7 @@ class Settings:
     estimator: str | UserEstimator = "residual"
     uniform: bool = False
     bisections: int | None = None
+    degree: int = 1
     convection: str = "weighted"
     quadrature_degree: int | None = None
     dirichlet_oscillation: bool = True

@@ -18,12 +18,14 @@ from dolfinx_fvm._loop.history import Row, with_columns
 from dolfinx_fvm._loop.marking import Marking, mark, urgency
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
-from dolfinx_fvm._post.solution import Solution, approximation_of, solution_of
+from dolfinx_fvm._post.solution import Solution, approximation_of, publish, solution_of
 from dolfinx_fvm._problem.problem import Problem
 
 # By dimension, the cells that make up this part of the bulk of η² get one more bisection. That
 # halves the number of levels for few more cells; these parts took the least work to a given error.
 _URGENT = {1: 0.9, 2: 0.9, 3: 0.4}
+# At a higher degree one bisection does more, except at a singularity. So there are two such parts.
+_URGENT_ABOVE_LINEAR = (0.9, 0.4)
 
 
 class Stages:
@@ -37,8 +39,10 @@ class Stages:
         watch: The seconds that this rank has spent, by phase.
     """
 
-    def __init__(self, problem: Problem, mesh: AdaptiveMesh, settings: Settings) -> None:
-        """Prepare for a mesh and its refinements."""
+    def __init__(
+        self, problem: Problem, mesh: AdaptiveMesh, settings: Settings, shows_all: bool = False
+    ) -> None:
+        """Prepare for a mesh and its refinements, of which a user sees all or only the last."""
         forest = forest_of(mesh)
         cells = forest.layout.cell_halo.total
         if settings.cell_limit is not None and cells > settings.cell_limit:
@@ -47,11 +51,17 @@ class Stages:
                 f"{int(settings.cell_limit):,}. Raise the limit, or start from a coarser mesh."
             )
         self.settings = settings
+        self._shows_all = shows_all
         self.comm = forest.comm
         self.watch = Stopwatch()
         with self.watch("set-up"):
             self.method = discretise(
-                problem, forest, settings.method, settings.convection, settings.quadrature_degree
+                problem,
+                forest,
+                settings.method,
+                settings.convection,
+                settings.quadrature_degree,
+                settings.degree,
             )
             self._solver = Solver(self.method, settings.petsc_options, self.watch)
             self.estimator = self._choose_estimator()
@@ -63,9 +73,13 @@ class Stages:
         approximation = self._solver.solve(system, IN_FULL if is_last else tolerance)
         if is_last:
             self.free()
-        # The DOLFINx mesh is made only now, past the peak of memory. That is part of refining.
-        with self.watch("refine"):
-            return solution_of(approximation)
+        return solution_of(approximation)
+
+    def publish(self, solution: Solution, is_last: bool) -> None:
+        """Make the DOLFINx mesh and function of a level that a user sees, as part of refining."""
+        if is_last or self._shows_all:
+            with self.watch("refine"):
+                publish(solution)
 
     def is_solved_in_full(self, solution: Solution) -> bool:
         """Tell whether `finish` has nothing left to do."""
@@ -120,11 +134,14 @@ class Stages:
             times[marked] = settings.bisections or layout.dim
             return times
         with self.watch("mark"):
-            theta = _URGENT[layout.dim] * settings.theta
-            extra = urgency(
-                self.comm, estimate.eta2, estimate.osc2, theta, settings.osc_bulk, layout.heights
-            )
-            times[marked] = max(layout.dim - 1, 1) + extra[marked]
+            if settings.degree == 1:
+                least = max(layout.dim - 1, 1)
+                theta = _URGENT[layout.dim] * settings.theta
+                sets = [(estimate.eta2, theta), (estimate.osc2, settings.osc_bulk)]
+            else:
+                least = 1
+                sets = [(estimate.eta2, part * settings.theta) for part in _URGENT_ABOVE_LINEAR]
+            times[marked] = least + urgency(self.comm, sets, layout.heights)[marked]
         return times
 
     def refine(self, mesh: AdaptiveMesh, bisections: Array) -> AdaptiveMesh:

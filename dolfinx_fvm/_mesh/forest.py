@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from mpi4py import MPI
 
 import numpy as np
+from basix.finite_element import FiniteElement
 
 from dolfinx_fvm._backend.arrays import Array, narrow
 from dolfinx_fvm._backend.parallel import any_rank, reduce
@@ -89,6 +90,12 @@ class Forest:
         for generation in self.line[-len(self.interpolations) :]:
             values = generation.inherit(self.comm, values)
         return values
+
+    def hand_down(self, element: FiniteElement, table: Array) -> Array:
+        """Turn a table on the refined forest into one on this; see `lineage`. Collective."""
+        for generation in self.line[-len(self.interpolations) :]:
+            table = generation.hand_down(self.comm, element, table)
+        return table
 
 
 def vertex_places(layout: Layout) -> dict[int, Array]:

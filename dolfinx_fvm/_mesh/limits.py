@@ -48,3 +48,15 @@ def check_size(comm: MPI.Intracomm, d: int, cells: int) -> None:
             f"The refined mesh would have at least {total:,} cells, but the indices of this PETSc "
             f"allow about {allowed:,}. Use a PETSc that is configured --with-64-bit-indices."
         )
+
+
+def check_room_for_nodes(comm: MPI.Intracomm, entries: int) -> None:
+    """Refuse a higher degree if the cells of this rank list too many nodes. Collective."""
+    most = int(reduce(comm, entries, MPI.MAX))
+    total = int(reduce(comm, entries))
+    if most > LOCAL_LIMIT or total // 2 > GLOBAL_LIMIT:
+        raise ValueError(
+            f"At this degree the cells list {total:,} nodes, and {most:,} on one rank, which is "
+            "too many for 32-bit indices. Use fewer cells or a lower degree, or else more ranks "
+            "and a PETSc that is configured --with-64-bit-indices."
+        )

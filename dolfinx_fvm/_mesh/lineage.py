@@ -4,6 +4,7 @@ A function travels as a *table* (cells, dofs, components) of its coefficients on
 it needs none of the meshes in between, and they can be freed.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -12,7 +13,8 @@ from mpi4py import MPI
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from dolfinx_fvm._backend.arrays import Array, groups, to_barycentric
+from dolfinx_fvm._backend.arrays import Array, distinct, to_barycentric
+from dolfinx_fvm._backend.lanes import multiply_each
 from dolfinx_fvm._backend.parallel import fetch
 
 
@@ -65,22 +67,24 @@ class Generation:
 
     def hand_down(self, comm: MPI.Intracomm, element: FiniteElement, table: Array) -> Array:
         """Turn a table of the parents into one of the children, in Maubach's order. Collective."""
-        d = element.points.shape[1]
         codes = self.path.astype(np.int64) * 4 + self.g
-        table = self.inherit(comm, table)
-        return _restrict(element, table, codes, lambda code: _corners(d, *divmod(code, 4)))
+        return _restrict(element, self.inherit(comm, table), codes, _corners)
 
 
 def reorder(element: FiniteElement, table: Array, at: Array) -> Array:
     """Rewrite a table for cells whose vertex i is the present vertex at[:, i]."""
-    shifts = 2 * np.arange(at.shape[1])
-    identity = np.eye(at.shape[1])
-    codes = (at @ (1 << shifts)).astype(np.uint8)
-    return _restrict(element, table, codes, lambda code: identity[code >> shifts & 3])
+    codes = sum(at[:, i].astype(np.uint8) << 2 * i for i in range(at.shape[1]))
+    return _restrict(element, table, np.asarray(codes), _permuted_corners)
 
 
-def _corners(d: int, path: int, g: int) -> Array:
-    """Return the barycentric coordinates, in its parent, of the child with this path and g."""
+def _permuted_corners(d: int, code: int) -> Array:
+    """Return the barycentric coordinates of the vertices that a code of `reorder` lists."""
+    return np.eye(d + 1)[code >> 2 * np.arange(d + 1) & 3]
+
+
+def _corners(d: int, code: int) -> Array:
+    """Return the barycentric coordinates, in its parent, of the child with the code 4 path + g."""
+    path, g = divmod(code, 4)
     halves = bin(path)[3:]
     g = (g - 1 + len(halves)) % d + 1
     corners = np.eye(d + 1)
@@ -94,17 +98,23 @@ def _corners(d: int, path: int, g: int) -> Array:
 
 
 def _restrict(
-    element: FiniteElement, table: Array, codes: Array, corners: Callable[[int], Array]
+    element: FiniteElement, table: Array, codes: Array, corners: Callable[[int, int], Array]
 ) -> Array:
     """Express each cell's polynomial on the simplex with the barycentric `corners` of its code."""
-    if element.dim == 1:
+    if element.dim == 1 or len(table) == 0:
         return table
+    if np.iscomplexobj(table):
+        real = _restrict(element, table.real, codes, corners)
+        return real + 1j * _restrict(element, table.imag, codes, corners)
+    found, index = distinct(codes)
+    matrices = [_restriction(element, corners, code) for code in found.tolist()]
+    return multiply_each(np.array(matrices), index, table)
+
+
+@functools.lru_cache(maxsize=4096)
+def _restriction(element: FiniteElement, corners: Callable[[int, int], Array], code: int) -> Array:
     points = to_barycentric(element.points)
-    result = np.empty_like(table)
-    for code, cells in groups(codes):
-        inside = np.ascontiguousarray((points @ corners(code))[:, 1:])
-        matrix = element.interpolation_matrix @ element.tabulate(0, inside)[0, :, :, 0]
-        # Zeros and ones must be exact, so that values which are only copied stay as they are.
-        matrix = np.where(np.abs(matrix - matrix.round()) < 1e-14, matrix.round(), matrix)
-        result[cells] = np.tensordot(table[cells], matrix, (1, 1)).swapaxes(1, 2)
-    return result
+    inside = np.ascontiguousarray((points @ corners(points.shape[1] - 1, code))[:, 1:])
+    matrix = element.interpolation_matrix @ element.tabulate(0, inside)[0, :, :, 0]
+    # Zeros and ones must be exact, so that values which are only copied stay as they are.
+    return np.where(np.abs(matrix - matrix.round()) < 1e-14, matrix.round(), matrix)

@@ -1,5 +1,7 @@
 """From the ranks' patches to one mesh: owners, global numbers and a layer of ghost cells."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -33,7 +35,7 @@ def connect(
     """Like `build_layout`, but list each cell's vertices as `corners` (n, d + 1) does."""
     used = topology.used_vertices(corners, len(vertices))
     sharing = find_sharers(comm, used[vertices.border[used]], vertices.key, vertices.home)
-    rows, halo = _number_vertices(comm, used, vertices.key, sharing)
+    rows, halo = number_by_owner(comm, used, vertices.key, sharing)
 
     index = np.empty(len(vertices), np.int32)
     index[rows] = np.arange(rows.size)
@@ -55,10 +57,10 @@ def find_sharers(comm: MPI.Intracomm, rows: Array, keys: Array, homes: Array) ->
     return np.column_stack([row, other]).astype(np.int32)
 
 
-def _number_vertices(
+def number_by_owner(
     comm: MPI.Intracomm, used: Array, keys: Array, sharing: Array
 ) -> tuple[Array, Halo]:
-    """Let the lowest rank own each vertex. Return the used rows, owned first, and their halo."""
+    """Let the lowest rank own each row. Return the used rows, owned first, and their halo."""
     foreign = np.zeros(keys.size, bool)
     foreign[sharing[sharing[:, 1] < comm.rank, 0]] = True
     is_ghost = foreign[used]
@@ -93,11 +95,11 @@ def _cells_to_share(corners: Array, halo: Halo, sharing: Array) -> Array:
     return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], 2**32))
 
 
-def _local_indices(halo: Halo, numbers: Array) -> tuple[Array, Array]:
+def with_ghosts(halo: Halo, numbers: Array, owners: Array) -> tuple[Array, Array, Halo]:
     """Turn global indices (n,) into local ones. Unknown ones follow the ghosts, by first use.
 
     Returns:
-        The local indices (int32), and the position in `numbers` of each unknown one.
+        The local indices (int32), the position in `numbers` of each unknown one, and the new halo.
     """
     distinct, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
     local = distinct - halo.start
@@ -106,7 +108,10 @@ def _local_indices(halo: Halo, numbers: Array) -> tuple[Array, Array]:
     new = new[np.argsort(first[new])]
     local[ghost >= 0] = halo.owned + ghost[ghost >= 0]
     local[new] = halo.size + np.arange(new.size)
-    return local.astype(np.int32)[inverse], first[new]
+    at = first[new]
+    ghosts = np.concatenate([halo.ghosts, numbers[at]])
+    larger = replace(halo, ghosts=ghosts, owners=np.concatenate([halo.owners, owners[at]]))
+    return local.astype(np.int32)[inverse], at, larger
 
 
 def add_ghosts(corners: Array, state: Cells, x: Array, halo: Halo, sharing: Array) -> Layout:
@@ -124,11 +129,7 @@ def add_ghosts(corners: Array, state: Cells, x: Array, halo: Halo, sharing: Arra
     )
     cell_halo = Halo(comm, start, n, int(reduce(comm, n)), ghost, owner)
 
-    local, at = _local_indices(halo, their_numbers.ravel())
-    ghosts = np.concatenate([halo.ghosts, their_numbers.ravel()[at]])
-    owners = np.concatenate([halo.owners, their_owners.ravel()[at]])
-    vertex_halo = Halo(comm, halo.start, halo.owned, halo.total, ghosts, owners)
-
+    local, at, vertex_halo = with_ghosts(halo, their_numbers.ravel(), their_owners.ravel())
     corners = stack([corners, local.reshape(their_numbers.shape)])
     x = stack([x, their_x.reshape(-1, 3)[at]])
     domain = cpp.create_domain(corners.shape[1] - 1)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._backend import cpp
+from dolfinx_fvm._backend import cpp, lanes
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.parallel import private, reduce, together
@@ -60,6 +60,7 @@ def wrap(
     comm = private(msh.comm)
     topology.LOOPS.load(comm)
     bisection.LOOPS.load(comm)
+    lanes.LOOPS.load(comm)
     if facet_tags is not None or comm.size > 1:
         msh.topology.create_connectivity(d - 1, d)
     with together(comm):

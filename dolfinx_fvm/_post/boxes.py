@@ -1,6 +1,6 @@
 """The balance of each box, term by term."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -11,10 +11,13 @@ import ufl
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce, together
 from dolfinx_fvm._discrete import balances
+from dolfinx_fvm._discrete.higher import summed
 from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import FiniteVolumes, Method
+from dolfinx_fvm._discrete.sampled import Sampled, Test
 from dolfinx_fvm._discrete.space import Parts
 from dolfinx_fvm._discrete.system import System, tested_by
+from dolfinx_fvm._discrete.unassembled import terms_of
 from dolfinx_fvm._dual.geometry import Face
 from dolfinx_fvm._dual.quadrature import edges
 from dolfinx_fvm._post.fluxes import Fluxes
@@ -22,11 +25,13 @@ from dolfinx_fvm._post.fluxes import Fluxes
 
 @dataclass(frozen=True, repr=False)
 class Boxes:
-    """The dual mesh with its fluxes. Box i belongs to entry i of `solution.u.x.array`.
+    """The dual mesh with its fluxes. Box i belongs to entry i of the mesh's P1 space.
 
-    Each box balances: its `source` equals its `outflow` plus the fluxes to its neighbours. The
-    first three arrays cover owned and ghost boxes, and are complete on both. The last two cover the
-    dual faces in owned cells, so each face is on one rank. Two boxes meet in each cell at their
+    At degree 1 that is entry i of `solution.u.x.array`. Each box balances: its `source` equals its
+    `outflow` plus the fluxes to its neighbours.
+
+    The first three arrays cover owned and ghost boxes, and are complete on both. The last two cover
+    the dual faces in owned cells, so each face is on one rank. Two boxes meet in each cell at their
     edge.
 
     Attributes:
@@ -63,38 +68,70 @@ def boxes(system: System, u: Parts) -> Boxes:
     if not isinstance(system.method, FiniteVolumes):
         system = tested_by(system, system.method.cached(_with_plain_flux))
     space = system.space
-    kernels = system.method.cached(_compile)
-    cell_edges = edges(space.layout.dim)
-
-    fluxes = np.zeros((space.layout.owned, len(cell_edges)))
+    layout = space.layout
+    halo = layout.vertex_halo
     with together(space.comm):
-        source = balances.supply(system, space.owned_cells)
+        supply = balances.supply(system, space.owned_cells)
+    is_linear = space.element.degree == 1
+    fluxes, sinks = _linear_terms(system, u) if is_linear else _higher_terms(system, u)
+    boundary = Fluxes(system, u).boundary
+    return Boxes(
+        volumes=halo.extend(space.box_volumes()),
+        source=halo.combine(space.by_box(supply) - sinks),
+        outflow=halo.combine(space.sum_by_box(boundary.facets[:, 0], boundary.fluxes)),
+        pairs=layout.cells[: layout.owned, edges(layout.dim)].reshape(-1, 2),
+        fluxes=fluxes.ravel(),
+    )
+
+
+def _linear_terms(system: System, u: Parts) -> tuple[Array, Array]:
+    """Return the flux through each face of each owned cell, and this rank's sinks by box."""
+    space = system.space
+    kernels = system.method.cached(_compile)
+    fluxes = np.zeros((space.layout.owned, kernels.faces.size))
+    sinks = np.zeros(space.halo.size)
+    with together(space.comm):
         for part in u:
             for cells, values in system.run(kernels.faces, space.owned_cells, [part]):
                 fluxes[cells] += values
             if kernels.sink is not None:
                 for cells, values in system.run(kernels.sink, space.owned_cells, [part]):
-                    space.add_by_unknown(source, cells, -values)
-    boundary = Fluxes(system, u).boundary
-    outflow = space.sum_by_unknown(boundary.facets[:, 0], boundary.fluxes)
-    return Boxes(
-        volumes=space.halo.extend(space.box_volumes()),
-        source=space.halo.combine(source),
-        outflow=space.halo.combine(outflow),
-        pairs=space.unknowns[: space.layout.owned, cell_edges].reshape(-1, 2),
-        fluxes=fluxes.ravel(),
-    )
+                    space.add_by_unknown(sinks, cells, values)
+    return fluxes, sinks
+
+
+def _higher_terms(system: System, u: Parts) -> tuple[Array, Array]:
+    """Likewise at a higher degree."""
+    space = system.space
+    layout = space.layout
+    integrals = system.method.integrals
+
+    def add(terms: list[tuple[Sampled, Sampled]], test: Test, sums: Array, targets: Array) -> None:
+        for pair in terms:
+            retested = summed([(replace(pair[0], test=test), replace(pair[1], test=test))])
+            for each in terms_of(system, retested, space.owned_cells):
+                for part in u:
+                    each.exact.add_action(part, space.unknowns, sums, targets)
+
+    against = np.zeros((layout.owned, len(edges(layout.dim))))  # The terms are those of A∇u - bu.
+    faces = np.arange(against.size, dtype=np.int32).reshape(against.shape)
+    sinks = np.zeros(layout.vertex_halo.size)
+    with together(space.comm):
+        add(integrals.fluxes, "faces", against, faces)
+        add(integrals.sinks, "boxes", sinks, layout.cells)
+    return -against, sinks
 
 
 def imbalance(system: System, u: Parts) -> float:
     """Return the largest defect of a box, over the largest flux through a box. Collective."""
     space = system.space
+    halo = space.layout.vertex_halo
     found = boxes(system, u)
 
     def by_box(from_first: Array, from_second: Array) -> Array:
-        sums = np.bincount(found.pairs[:, 0], from_first, space.halo.size)
-        sums += np.bincount(found.pairs[:, 1], from_second, space.halo.size)
-        return space.halo.combine(sums)
+        sums = np.bincount(found.pairs[:, 0], from_first, halo.size)
+        sums += np.bincount(found.pairs[:, 1], from_second, halo.size)
+        return halo.combine(sums)
 
     sent = by_box(found.fluxes, -found.fluxes)
     traffic = by_box(abs(found.fluxes), abs(found.fluxes))
@@ -116,7 +153,7 @@ def _has_net_source(system: System, found: Boxes) -> bool:
     space = system.space
     with together(space.comm):
         supply = balances.supply(system, space.owned_cells)
-    supply = space.halo.combine(supply)
+    supply = space.layout.vertex_halo.combine(space.by_box(supply))
     return any_rank(space.comm, (abs(found.source) > 1e-12 * abs(supply)).any())
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.arrays import Array, find
 from dolfinx_fvm._backend.kernels.kernel import Kernel
@@ -65,12 +66,13 @@ class Fluxes:
         no_facets = np.empty((0, 2), np.int32)
         prescribed = Pieces(no_facets, np.empty((0, self._layout.dim + 1)))
         dirichlet = [no_facets]
+        hats = system.space.element.hats
         with together(self._comm):
             for condition, facets in system.facets.items():
                 if condition.is_dirichlet:
                     dirichlet.append(facets)
                 else:
-                    prescribed += Pieces(facets, balances.outflow(system, u, condition))
+                    prescribed += Pieces(facets, balances.outflow(system, u, condition) @ hats)
         self._prescribed = prescribed
         self._dirichlet = np.vstack(dirichlet)
         cells = system.space.owned_cells
@@ -150,30 +152,29 @@ class Fluxes:
         """
         system = self._system
         space = system.space
-        flux_kernel = system.method.cached(_gradient_flux)
+        halo = space.layout.vertex_halo
+        flux_kernel = system.method.cached(_corrected_flux if len(self._u) > 1 else _plain_flux)
         area_kernel = system.method.cached(_area)
         with together(self._comm):
-            by_part = [system.on_pieces(flux_kernel, facets, [part]) for part in self._u]
+            gradient_fluxes = system.on_pieces(flux_kernel, facets, self._u)
             areas = system.on_pieces(area_kernel, facets)
-        gradient_fluxes = np.sum(by_part, axis=0)
-        box_areas = space.halo.combine(space.sum_by_unknown(facets[:, 0], areas))
+        box_areas = halo.combine(space.sum_by_box(facets[:, 0], areas))
 
-        lack = -space.sum_by_unknown(known.facets[:, 0], known.fluxes)
-        lack -= space.sum_by_unknown(facets[:, 0], gradient_fluxes)
-        near = cells[cells_with(space.unknowns[cells], box_areas > 0, at_least=1)]
+        near = cells[cells_with(self._layout.cells[cells], box_areas > 0, at_least=1)]
         with together(self._comm):
-            lack += balances.supply(system, near, without)
-            lack -= balances.loss(system, self._u, near)
+            surplus = balances.supply(system, near, without) - balances.loss(system, self._u, near)
+        lack = space.by_box(surplus) - space.sum_by_box(known.facets[:, 0], known.fluxes)
+        lack -= space.sum_by_box(facets[:, 0], gradient_fluxes)
 
-        boxes = space.unknowns[facets[:, 0]]
+        boxes = self._layout.cells[facets[:, 0]]
         shares = areas / np.where(areas > 0, box_areas[boxes], 1)
-        return Pieces(facets, gradient_fluxes + shares * space.halo.combine(lack)[boxes])
+        return Pieces(facets, gradient_fluxes + shares * halo.combine(lack)[boxes])
 
     def _total(self, pieces: Pieces) -> float:
         """Add up the pieces of all ranks, with a warning if u has too few digits for them."""
         cells = pieces.facets[self._prescribed.find(pieces.facets) < 0, 0]
         is_fixed = np.zeros(self._system.space.halo.size, bool)
-        is_fixed[facet_vertices(self._layout.cells, self._dirichlet)] = True
+        is_fixed[self._system.space.on_facets(self._dirichlet)] = True
         is_fixed = self._system.space.halo.combine(is_fixed, np.logical_or)
         is_given = not any_rank(self._comm, cells.size)
         with together(self._comm):
@@ -208,9 +209,17 @@ class Fluxes:
         return first_found(self._comm, self._layout.place(vertices) if len(facets) else None)
 
 
-def _gradient_flux(method: Method) -> Kernel:
+def _plain_flux(method: Method) -> Kernel:
+    return _gradient_flux(method, method.functions.u)
+
+
+def _corrected_flux(method: Method) -> Kernel:
+    return _gradient_flux(method, method.functions.corrected)
+
+
+def _gradient_flux(method: Method, u: Expr) -> Kernel:
     """Compile the outward flux (-A∇u + bu)·n through each piece of a facet."""
-    flux = method.law.outward(method.law.flux(method.functions.u))
+    flux = method.law.outward(method.law.flux(u))
     return method.measure.compile(method.on_facets(flux))
 
 

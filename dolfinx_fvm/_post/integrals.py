@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, to_barycentric
+from dolfinx_fvm._backend.element import lagrange
 from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce, together
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._discrete.system import System
+from dolfinx_fvm._dual.quadrature import simplex_rule
 from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._mesh.topology import facet_vertices
+from dolfinx_fvm._post.peaks import peak
 from dolfinx_fvm._problem.axis import on_axis
 
 
@@ -40,12 +43,18 @@ def extrema(space: Space, u: Array, cells: Tag | None, facets: Tag | None) -> tu
     """Return the least and the greatest value on a group, or on the domain. Collective."""
     entities = _entities(space, cells, facets)
     if facets is None:
+        element = space.element
         values = u[space.unknowns[entities]]
-    else:
-        values = u[facet_vertices(space.unknowns, entities)]
+    else:  # A facet lists its nodes as an element of its own dimension does.
+        element = lagrange(max(space.layout.dim - 1, 1), space.element.degree)
+        values = u[space.on_facets(entities)]
     if any_rank(space.comm, np.isnan(values).any()):  # MPI's maximum may drop a NaN.
         return np.nan, np.nan
-    return extremes(space.comm, values)
+    least, greatest = extremes(space.comm, values)
+    if element.degree == 1 or values.shape[1] == 1:
+        return least, greatest
+    ends = [-peak(element, -values, -least), peak(element, values, greatest)]
+    return extremes(space.comm, np.array(ends))
 
 
 def _entities(space: Space, cells: Tag | None, facets: Tag | None) -> Array:
@@ -75,7 +84,13 @@ def _along_axis(space: Space, u: Array, facets: Array) -> Array:
     layout = space.layout
     vertices = facet_vertices(layout.cells, facets)
     lengths = np.ptp(layout.x[vertices, 1], axis=1) if layout.dim == 2 else np.ones(len(facets))
-    return reduce(space.comm, [(lengths * u[vertices].mean(axis=1)).sum(), lengths.sum()])
+    means = u[space.on_facets(facets)]
+    if layout.dim == 2:
+        rule = simplex_rule(1, space.element.degree)
+        means = means @ (
+            rule.weights @ lagrange(1, space.element.degree).values(to_barycentric(rule.points))
+        )
+    return reduce(space.comm, [(lengths * means.ravel()).sum(), lengths.sum()])
 
 
 def _over_cells(method: Method) -> Kernel:

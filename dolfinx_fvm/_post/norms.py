@@ -81,12 +81,15 @@ def _layers(system: System, u: Array, cells: Array, apex: Array) -> Inputs:
     d = layout.dim
     apex_first = (apex[:, None] + np.arange(d + 1)) % (d + 1)
     vertices = np.take_along_axis(layout.cells[cells], apex_first, axis=1)
+    element = system.space.element
+    # In 1D, round-off in the gradient of a higher degree would outgrow the deeper layers.
+    layers = 50 if d == 1 and element.degree > 1 else _LAYERS
 
-    # A node is (x, y, z, u): u is affine, so it goes along with the coordinates.
-    nodes = np.column_stack([layout.x, u])[vertices]
+    # A node is x, y, z and the barycentric coordinates, which are affine and go along with them.
+    nodes = np.concatenate([layout.x[vertices], np.eye(d + 1)[apex_first]], axis=2)
     tip = nodes[:, None, :1]
     rays = (nodes[:, 1:] - nodes[:, :1])[:, None]
-    rims = tip + 0.5 ** np.arange(_LAYERS + 1)[:, None, None] * rays  # (cells, layers + 1, d, 4)
+    rims = tip + 0.5 ** np.arange(layers + 1)[:, None, None] * rays  # (cells, layers + 1, d, 4 + d)
 
     # Between two rims lies a prism, which is d simplices: a staircase from the one to the other.
     prisms = np.concatenate([rims[:, :-1], rims[:, 1:]], axis=2)
@@ -94,7 +97,7 @@ def _layers(system: System, u: Array, cells: Array, apex: Array) -> Inputs:
     size = np.abs(rims[:, 1:] - tip)[..., :3].sum(axis=3).min(axis=2)
     shortest = SHORTEST[d] + SHORTEST_RELATIVE * np.abs(tip[..., 0, :3]).sum(axis=2)
     is_resolved = size > shortest
-    nodes = staircases[is_resolved].reshape(-1, 4)
+    nodes = staircases[is_resolved].reshape(-1, 4 + d)
     parents = np.repeat(cells[np.nonzero(is_resolved)[0]], d)
 
     simplices = np.arange(len(nodes), dtype=np.int32).reshape(-1, d + 1)
@@ -102,5 +105,8 @@ def _layers(system: System, u: Array, cells: Array, apex: Array) -> Inputs:
     for symbol, value in system.data.items():
         # This is exact for materials. A Function's values on the cell are taken for each piece.
         data[symbol] = value.on(parents) if isinstance(value, Field) else value
-    data[system.method.functions.u] = Field(nodes[:, 3].copy(), simplices)
+    basis = element.values(element.hats @ nodes[simplices, 3:])
+    values = u[system.space.unknowns[parents]]
+    level = values[np.arange(len(values)), np.repeat(apex[np.nonzero(is_resolved)[0]], d), None]
+    data[system.method.functions.u] = Field(level + np.einsum("cij,cj->ci", basis, values - level))
     return Inputs(nodes[:, :3].copy(), simplices, data)

@@ -30,7 +30,8 @@ def values_at(space: Space, u: Array, points: npt.ArrayLike, outside: float | No
 
     found = locate(layout, x)
     values = np.zeros(len(x))
-    values[found.rows] = np.einsum("ij,ij->i", found.barycentric, u[space.unknowns[found.cells]])
+    basis = space.element.values(found.barycentric)
+    values[found.rows] = np.einsum("ij,ij->i", basis, u[space.unknowns[found.cells]])
     values = reduce(space.comm, values)
     if outside is not None:
         values[found.is_outside] = outside

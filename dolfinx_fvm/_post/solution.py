@@ -1,11 +1,14 @@
 """A discrete solution, and what can be asked of it."""
 
+import functools
 from dataclasses import replace
 
 import dolfinx
 import numpy.typing as npt
 
 from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.cpp import ufl_element
+from dolfinx_fvm._backend.element import DEGREES
 from dolfinx_fvm._backend.parallel import any_rank
 from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.system import Approximation, system_on
@@ -20,19 +23,18 @@ from dolfinx_fvm._problem.problem import Problem
 
 
 class Solution:
-    """A P1 function with the problem that it solves. Creating it and all methods are collective.
+    """A function with the problem that it solves. Creating it and all methods are collective.
 
     `solve` and `adapt` return these. Make one yourself to estimate a function from your own solver.
 
     Args:
         problem: The problem.
         mesh: The mesh.
-        u: A scalar P1 function on that mesh, which is copied.
+        u: A scalar Lagrange function of degree 1, 2 or 3 on that mesh, which is copied.
         method: The discretisation that it came from, as for `solve`.
         convection: Likewise.
 
     Attributes:
-        u: The P1 `Function`, with its ghost values.
         mesh: The `AdaptiveMesh`.
 
     Example:
@@ -45,7 +47,6 @@ class Solution:
         0.2887
     """
 
-    u: dolfinx.fem.Function
     mesh: AdaptiveMesh
 
     def __init__(
@@ -60,13 +61,33 @@ class Solution:
         """See the class."""
         mesh = as_adaptive(mesh)
         forest = forest_of(mesh)
-        p1 = forest.layout.space.ufl_element()
-        if not isinstance(u, dolfinx.fem.Function) or u.ufl_element() != p1:
-            raise TypeError("u must be a scalar Function of continuous P1 (Lagrange, degree 1).")
-        system = system_on(mesh, discretise(problem, forest, method, convection, None))
+        degree = _degree_of(u, forest.layout.dim)
+        system = system_on(mesh, discretise(problem, forest, method, convection, None, degree))
         self.mesh = mesh
-        self.u = mesh.transfer(u)
-        self._approximation = Approximation(system, [self.u.x.array])
+        self._approximation = Approximation(system, [mesh.transfer(u).x.array[system.space.dofs]])
+        publish(self)
+
+    @functools.cached_property
+    def u(self) -> dolfinx.fem.Function:
+        """The `Function`, with its ghost values. Its space is `("Lagrange", degree)` on the mesh.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> solution = fvm.solve(fvm.Problem(source=1), square, degree=2)
+            >>> solution.u.function_space.dofmap.index_map.size_global
+            25
+        """
+        found = self._approximation
+        space = found.system.space
+        u = space.function(found.parts[0])
+        if len(found.parts) == 1 and space.element.degree == 1:  # Then one copy is enough.
+            self._approximation = replace(found, parts=[u.x.array])
+        return u
+
+    def _values(self) -> Array:
+        """Return the present values on the unknowns. Users can write to `u`."""
+        found = self._approximation
+        return self.u.x.array[found.system.space.dofs] if "u" in vars(self) else found.parts[0]
 
     def at(self, points: npt.ArrayLike, *, outside: float | None = None) -> Array:
         """Return u at some points, as an array (n,) on every rank.
@@ -83,7 +104,7 @@ class Solution:
             >>> solution.at([(0.3, 0.4), (1, 1), (2, 0)], outside=np.nan).round(6).tolist()
             [0.3, 1.0, nan]
         """
-        return values_at(self._approximation.system.space, self.u.x.array, points, outside)
+        return values_at(self._approximation.system.space, self._values(), points, outside)
 
     def mean(self, cells: Tag | None = None, facets: Tag | None = None) -> float:
         """Return the mean of u over a group of cells or of facets, or over the domain.
@@ -98,7 +119,7 @@ class Solution:
             >>> round(solution.mean(cells="left"), 6)
             0.25
         """
-        return integrals.mean(self._approximation.system, self.u.x.array, cells, facets)
+        return integrals.mean(self._approximation.system, self._values(), cells, facets)
 
     def extrema(self, cells: Tag | None = None, facets: Tag | None = None) -> tuple[float, float]:
         """Return the least and the greatest u on a group of cells or of facets, or on the domain.
@@ -110,7 +131,7 @@ class Solution:
             >>> np.round(solution.extrema(facets="top"), 6).tolist()
             [1.0, 2.0]
         """
-        return integrals.extrema(self._approximation.system.space, self.u.x.array, cells, facets)
+        return integrals.extrema(self._approximation.system.space, self._values(), cells, facets)
 
     def amount(self) -> float:
         """Return ∫u over the domain; with `axisymmetric=True`, over the body of revolution.
@@ -121,7 +142,7 @@ class Solution:
             >>> round(solution.amount(), 6)
             0.5
         """
-        return integrals.amount(self._approximation.system, self.u.x.array)
+        return integrals.amount(self._approximation.system, self._values())
 
     def energy_error(self) -> float:
         """Return |||u - u_h|||, where |||e|||² = ∫ A∇e·∇e + max(c, 0) e².
@@ -132,7 +153,7 @@ class Solution:
             >>> round(solution.energy_error(), 4)  # h / √3
             0.2887
         """
-        return errors(self._approximation.system, self.u.x.array).energy
+        return errors(self._approximation.system, self._values()).energy
 
     def l2_error(self) -> float:
         """Return ‖u - u_h‖ in L².
@@ -143,7 +164,7 @@ class Solution:
             >>> round(solution.l2_error(), 4)  # h² / √30
             0.0456
         """
-        return errors(self._approximation.system, self.u.x.array).l2
+        return errors(self._approximation.system, self._values()).l2
 
     def boundary_flux(self, tag: Tag | None = None) -> float:
         """Return the outward flux ∫ (-A∇u + bu)·n through the facets with a tag, or through all.
@@ -209,15 +230,28 @@ class Solution:
         return imbalance(found.system, found.parts)
 
 
+def _degree_of(u: object, d: int) -> int:
+    if isinstance(u, dolfinx.fem.Function):
+        for degree in DEGREES:
+            if u.ufl_element() == ufl_element("P", d, degree, ()):
+                return degree
+    raise TypeError(
+        "u must be a scalar Function of continuous P1, P2 or P3, in a space such as "
+        'functionspace(mesh, ("Lagrange", 2)).'
+    )
+
+
 def solution_of(approximation: Approximation) -> Solution:
-    """Return an approximation as users see it. Collective, as this makes the DOLFINx mesh."""
-    space = approximation.system.space
+    """Return an approximation as a `Solution`. It must be published before a user sees it."""
     solution = Solution.__new__(Solution)
-    solution.mesh = space.mesh
-    solution.u = space.function(approximation.parts[0])
-    if len(approximation.parts) == 1:  # Then one copy of the values is enough.
-        approximation = replace(approximation, parts=[solution.u.x.array])
+    solution.mesh = approximation.system.space.mesh
     solution._approximation = approximation
+    return solution
+
+
+def publish(solution: Solution) -> Solution:
+    """Make the DOLFINx mesh and function, so that one rank alone may read them. Collective."""
+    _ = solution.u
     return solution
 
 
@@ -229,7 +263,7 @@ def approximation_of(solution: Solution) -> Approximation:
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
     found = solution._approximation
-    values = solution.u.x.array
+    values = solution._values()
     if len(found.parts) > 1:
         has_changed = any_rank(found.system.space.comm, (values != found.parts[0]).any())
         if not has_changed:

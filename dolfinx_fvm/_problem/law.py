@@ -71,7 +71,12 @@ class Law:
 
     def checked_diffusive_flux(self, u: Expr) -> Expr:
         """Return -A∇u where A is symmetric and positive definite, and NaN elsewhere."""
-        return -_nan_unless_definite(self.A, self.symbols.nan) * ufl.grad(u)
+        return -self.checked_diffusion * ufl.grad(u)
+
+    @property
+    def checked_diffusion(self) -> Expr:
+        """A where it is symmetric and positive definite, and NaN elsewhere."""
+        return _nan_unless_definite(self.A, self.symbols.nan)
 
     def sink(self, u: Expr) -> Expr:
         """Return what the reaction consumes, cu."""

@@ -6,7 +6,6 @@ Numbers and functions enter as placeholders, so a kernel serves every mesh and e
 import itertools
 from collections.abc import Callable, Mapping
 
-import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
@@ -15,7 +14,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.cpp import CELL_NAMES, create_domain
+from dolfinx_fvm._backend.cpp import create_domain, ufl_element
 from dolfinx_fvm._backend.expressions import as_expression, computable, replace
 from dolfinx_fvm._backend.kernels.kernel import Field
 from dolfinx_fvm._dual.geometry import centroid
@@ -62,8 +61,7 @@ class Symbols:
 
     def space(self, family: str, degree: int, shape: Shape = ()) -> ufl.FunctionSpace:
         """Return a function space on the abstract mesh."""
-        element = basix.ufl.element(family, CELL_NAMES[self.d], degree, shape=shape or None)
-        return ufl.FunctionSpace(self.domain, element)
+        return ufl.FunctionSpace(self.domain, ufl_element(family, self.d, degree, shape))
 
     def field(self, space: ufl.FunctionSpace) -> ufl.Coefficient:
         """Return a new coefficient, whose `Field` the caller supplies."""

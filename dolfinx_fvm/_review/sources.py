@@ -165,7 +165,7 @@ def _largest_in_cells(system: System, density: Expr) -> Array:
     is_small = system.space.is_small[: largest.size]
     for points, cells in [
         (system.method.points(measure.d), system.space.owned_cells[~is_small]),
-        (measure.sample_points, system.space.owned_cells[is_small]),
+        (measure.sample_rule.points, system.space.owned_cells[is_small]),
     ]:
         for part, values in measure.compile(density, points).chunks(system.inputs(), cells):
             largest[part] = np.abs(values).max(axis=1)

@@ -14,7 +14,7 @@ typedef struct {
 
 typedef struct {
   Batch *batch;
-  int corners, stride, count;
+  int corners, stride, count, in_lanes;
   const double *x, *constants;
   const int32_t *cells, *entities;
   const Field *fields;
@@ -48,7 +48,9 @@ static void run_batch(const Job *job, const int64_t chosen[LANES]) {
   double *results = job->scratch, *coefficients = next = results + job->size * LANES;
   for (int k = 0; k < job->count; k++)
     for (int s = 0; s < sides; s++) next = gather(job->fields + k, cell[s], next);
+  if (job->in_lanes) results = job->out + chosen[0] * job->size;
   job->batch(results, coefficients, job->constants, coordinates, facets);
+  if (job->in_lanes) return;
   for (int l = 0; l < LANES; l++)
     for (int64_t i = 0; i < job->size; i++)
       job->out[chosen[l] * job->size + i] = results[i * LANES + l];
@@ -59,8 +61,9 @@ static void run_batch(const Job *job, const int64_t chosen[LANES]) {
  * the last batches are filled with repeats, so that each entity is rounded alike on any partition. */
 void tabulate(uint64_t batch, int32_t d, const double *x, const int32_t *cells, int64_t n,
               int32_t stride, const int32_t *entities, int32_t count, const int64_t *fields,
-              const double *constants, double *scratch, int64_t size, double *out) {
-  const Job job = {(Batch *)batch, d + 1, stride, count, x, constants, cells, entities,
+              const double *constants, double *scratch, int64_t size, int32_t in_lanes,
+              double *out) {
+  const Job job = {(Batch *)batch, d + 1, stride, count, in_lanes, x, constants, cells, entities,
                    (const Field *)fields, size, scratch, out};
   int64_t waiting[16][LANES];
   int filled[16] = {0};

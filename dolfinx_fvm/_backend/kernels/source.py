@@ -1,6 +1,7 @@
 """FFCx's C code for a form or an expression, with all arithmetic in double precision."""
 
 import re
+from collections.abc import Iterable
 
 import ffcx
 import ffcx.compiler
@@ -54,17 +55,17 @@ def generate(subject: Subject) -> str:
         raise ValueError(f"FFCx cannot compile the problem's data: {error}") from error
     code = _INTEGER_VARIABLE.sub(r"\1double", code)
     code = _LONG_INTEGER.sub(r"\g<0>.0", code)
-    exact = rounded_literals(subject)
+    integrand = subject if isinstance(subject, ufl.Form) else subject[0]
+    exact = rounded_literals(extract_type(integrand, ufl.classes.FloatValue))
     return _FLOAT.sub(lambda match: exact.get(match[0], match[0]), code)
 
 
-def rounded_literals(subject: Subject) -> dict[str, str]:
-    """Return the exact text for each number that FFCx's 16 digits would change.
+def rounded_literals(nodes: Iterable[object]) -> dict[str, str]:
+    """Return the exact text for each number among some nodes that FFCx's 16 digits would change.
 
     With 1/6 rounded, `x[0] >= 1/6` would be false at a vertex that lies there.
     """
-    integrand = subject if isinstance(subject, ufl.Form) else subject[0]
-    values = {abs(float(literal)) for literal in extract_type(integrand, ufl.classes.FloatValue)}
+    values = {abs(float(node)) for node in nodes if isinstance(node, ufl.classes.FloatValue)}
     return {f"{v:.16}": repr(v) for v in sorted(values) if float(f"{v:.16}") not in values}
 
 
