@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,7 +17,9 @@ import numpy as np
 
 from dolfinx_fvm._backend import cpp
 from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.element import Element
 from dolfinx_fvm._backend.parallel import fetch
+from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.numbering import build_layout
@@ -27,18 +30,42 @@ from dolfinx_fvm._mesh.transfer import maubach_table, table_element
 Functions = Sequence[dolfinx.fem.Function]
 
 
-def size_on_disk(forest: Forest, functions: Functions) -> int:
+class StoredValues(NamedTuple):
+    """A solution as it is read.
+
+    Attributes:
+        at_vertices: Its values at the owned and ghost vertices.
+        table: Its `Space.table` at a higher degree, and otherwise None.
+    """
+
+    at_vertices: Array
+    table: Array | None
+
+    def on(self, space: Space) -> Array:
+        """Return the values on the owned and ghost unknowns. Collective."""
+        if self.table is None:
+            return self.at_vertices
+        return space.halo.extend(space.from_table(self.table))
+
+
+def size_on_disk(space: Space, functions: Functions) -> int:
     """Return about how many bytes `write_data` writes, and rather more."""
-    layout = forest.layout
+    layout = space.layout
     columns = 12 + sum(table_element(f, layout.dim).dim + 2 for f in functions)
+    if space.element.degree > 1:
+        columns += space.element.width + 2
     return 8 * (columns * layout.cell_halo.total + 6 * layout.vertex_halo.total) + 2**16
 
 
-def write_data(path: Path, forest: Forest, u: Array, functions: Functions) -> None:
-    """Write the mesh, u on its vertices, and the functions that are coefficients. Collective."""
-    layout = forest.layout
+def write_data(path: Path, space: Space, u: Array, functions: Functions) -> None:
+    """Write the mesh, u on its unknowns, and the functions that are coefficients. Collective."""
+    layout = space.layout
     halo = layout.vertex_halo
-    tables = [maubach_table(layout, forest.line, f) for f in functions]
+    line = space.forest.line
+    tables = {f"function{i}": maubach_table(layout, line, f) for i, f in enumerate(functions)}
+    if space.element.degree > 1:
+        tables["polynomials"] = space.table(u)
+    u = space.at_vertices(u)
     if layout.nodes is None:
         u = u[: halo.owned]
     else:  # The user's own mesh numbers its nodes unlike its vertices.
@@ -47,8 +74,8 @@ def write_data(path: Path, forest: Forest, u: Array, functions: Functions) -> No
         u = u[rows]
 
     arrays = {"state": _encoded_state(layout), "u": u[:, None]}
-    for i, table in enumerate(tables):
-        arrays[f"function{i}"] = table.reshape(len(table), table.shape[1] * table.shape[2])
+    for name, table in tables.items():
+        arrays[name] = table.reshape(len(table), table.shape[1] * table.shape[2])
     with dolfinx.io.XDMFFile(layout.comm, path, "w") as file:
         file.write_mesh(layout.space.mesh)
         for name, array in arrays.items():
@@ -57,8 +84,10 @@ def write_data(path: Path, forest: Forest, u: Array, functions: Functions) -> No
                 file.write_geometry(points, f"{name}_{k // 3}")
 
 
-def read_data(path: Path, initial: Forest, functions: Functions) -> tuple[Forest, Array]:
-    """Return the mesh, with the initial one's groups, and u with its ghosts. Collective."""
+def read_data(
+    path: Path, initial: Forest, element: Element, functions: Functions
+) -> tuple[Forest, StoredValues]:
+    """Return the mesh, with the initial one's groups, and u, which has this element. Collective."""
     comm = initial.comm
     d = initial.layout.dim
     with dolfinx.io.XDMFFile(comm, path, "r") as file:
@@ -71,11 +100,12 @@ def read_data(path: Path, initial: Forest, functions: Functions) -> tuple[Forest
         state = read("state", d + 3).astype(np.int32)
         x = file.read_geometry_data("mesh")[:, :d]  # XDMF has at least two coordinates.
         nodes = np.column_stack([x, read("u", 1)])
+        polynomials = read("polynomials", element.width)[:, :, None] if element.degree > 1 else None
         tables = {}
         for i, f in enumerate(functions):
-            element = table_element(f, d)
-            table = read(f"function{i}", element.dim)
-            shape = (len(table), element.basix_element.dim, element.block_size)
+            stored = table_element(f, d)
+            table = read(f"function{i}", stored.dim)
+            shape = (len(table), stored.basix_element.dim, stored.block_size)
             tables[f.count()] = table.reshape(shape)
 
     numbers, local = np.unique(corners, return_inverse=True)
@@ -83,7 +113,8 @@ def read_data(path: Path, initial: Forest, functions: Functions) -> tuple[Forest
     nodes = fetch(comm, homes, rows, nodes)
     cells = _decoded_state(state, local.reshape(corners.shape).astype(np.int32))
     layout, rows = build_layout(comm, cells, Vertices.initial(nodes[:, :d], numbers, homes))
-    return initial.restored(layout, tables), layout.vertex_halo.extend(nodes[rows, d])
+    u = StoredValues(layout.vertex_halo.extend(nodes[rows, d]), polynomials)
+    return initial.restored(layout, tables), u
 
 
 def _encoded_state(layout: Layout) -> Array:

@@ -75,22 +75,24 @@ class Checkpoint:
             if found != expected:
                 fault = "is missing" if found[0] < 0 else "fails its checksum"
                 raise self.refusal(f"is damaged: {name} {fault}")
-        forest, u = read_data(self._folder / run["xdmf"], self._initial_forest, self._functions)
+        xdmf = self._folder / run["xdmf"]
+        element = self._method.measure.element
+        forest, u = read_data(xdmf, self._initial_forest, element, self._functions)
         system = system_on(mesh_of(forest), self._method)
         self._check_data(fingerprint.of_data(system), run["data"])
-        return Approximation(system, [u], is_accurate=run["solved in full"])
+        return Approximation(system, [u.on(system.space)], is_accurate=run["solved in full"])
 
     def save(self, level: Approximation, rows: Sequence[Columns]) -> None:
         """Write a level beside the stored one, commit it, and only then remove the old one."""
         comm = self._comm
-        forest = level.system.space.forest
+        space = level.system.space
         stem = f"level-{len(rows) - 1}-{comm.bcast(secrets.token_hex(4))}"
         xdmf = self._folder / f"{stem}.xdmf"
         hdf5 = self._folder / f"{stem}.h5"
         with together(comm):
             if comm.rank == 0:  # HDF5 does not survive a full disk.
-                claim([hdf5], overwrite=False, size=size_on_disk(forest, self._functions))
-        write_data(xdmf, forest, level.parts[0], self._functions)
+                claim([hdf5], overwrite=False, size=size_on_disk(space, self._functions))
+        write_data(xdmf, space, level.parts[0], self._functions)
         comm.Barrier()
         run = self._identity | {
             "data": fingerprint.of_data(level.system),
