@@ -10,19 +10,24 @@ from typing import Protocol, runtime_checkable
 
 from mpi4py import MPI
 
+import basix
+import basix.ufl
 import dolfinx
 import numpy as np
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, to_barycentric
 from dolfinx_fvm._backend.files import PathLike, claim, write_text
 from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import private, together
 from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._estimate.estimator import Estimate
 from dolfinx_fvm._estimate.residual import estimate
 from dolfinx_fvm._mesh.adaptive import forest_of
 from dolfinx_fvm._mesh.groups import Groups
+from dolfinx_fvm._mesh.lineage import reorder
 from dolfinx_fvm._mesh.patch import unsigned
+from dolfinx_fvm._mesh.topology import positions
 from dolfinx_fvm._post.solution import Solution, approximation_of
 
 _OUR_FILES = re.compile(r"level\d+_(_p\d+_)?0+\.p?vtu")
@@ -90,7 +95,9 @@ class Series:
         self._levels = self._comm.bcast(self._levels)
 
     def write(self, level: _Level | Solution) -> None:
-        """Add a level, with `u` on its vertices and the fields below on its cells. Collective.
+        """Add a level, with `u` on its nodes and the fields below on its cells. Collective.
+
+        The cells are VTK's Lagrange cells of the solution's degree.
 
         - `flux`: -A∇u + bu at the centroid.
         - `eta`, `osc`: η(T) and osc(T).
@@ -218,15 +225,37 @@ def _functions(solution: Solution, indicators: Estimate) -> list[dolfinx.fem.Fun
     space = layout.oriented_space()  # ParaView integrates with signed volumes.
     scalars = dolfinx.fem.functionspace(space.mesh, ("DG", 0))
     vectors = dolfinx.fem.functionspace(space.mesh, ("DG", 0, (3,)))  # ParaView's have three parts.
-    u = dolfinx.fem.Function(space, name="u")
-    u.x.array[:] = solution.u.x.array
-    functions = [u]
+    functions = [_on_even_nodes(system.space, approximation.parts[0], space)]
     for name, values in fields.items():
         f = dolfinx.fem.Function(scalars if values.ndim == 1 else vectors, name=name)
         rows = f.x.array.reshape(-1, *values.shape[1:])
         rows[f.function_space.dofmap.list.ravel()] = layout.cell_halo.extend(values)
         functions.append(f)
     return functions
+
+
+def _on_even_nodes(
+    space: Space, values: Array, oriented: dolfinx.fem.FunctionSpace
+) -> dolfinx.fem.Function:
+    """Return u on the mesh of `Layout.oriented_space`, with evenly spaced nodes. Collective.
+
+    VTK assumes such nodes, and DOLFINx's usual ones of degree 3 are not.
+    """
+    element = space.element
+    if element.degree == 1:
+        u = dolfinx.fem.Function(oriented, name="u")
+        u.x.array[:] = values
+        return u
+
+    variant = basix.LagrangeVariant.equispaced
+    even = basix.ufl.element("P", element.basix.cell_type, element.degree, variant)
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(oriented.mesh, even), name="u")
+    cells = space.layout.cells
+    at = positions(oriented.dofmap.list.reshape(cells.shape), cells)
+    table = reorder(element.basix, values[space.unknowns][:, :, None], at)[:, :, 0]
+    basis = element.values(to_barycentric(even.basix_element.points))
+    u.x.array[u.function_space.dofmap.list.reshape(table.shape)] = table @ basis.T
+    return u
 
 
 def _flux_at_centroid(method: Method) -> Kernel:
