@@ -39,7 +39,7 @@ from dolfinx_fvm._pictures.convergence import draw_convergence
 from dolfinx_fvm._pictures.frames import open_panels
 from dolfinx_fvm._pictures.options import Cut, Zoom, checked_numbers, checked_view
 from dolfinx_fvm._pictures.scene import Scene
-from dolfinx_fvm._post.solution import Solution
+from dolfinx_fvm._post.solution import Solution, approximation_of
 from dolfinx_fvm.studies import Sweep
 
 if TYPE_CHECKING:
@@ -64,8 +64,8 @@ def convergence(
     Args:
         histories: One history, several by their names, or a `Sweep`.
         columns: What to draw. Values that are missing or not positive are left out.
-        slopes: The slopes of the triangles. By default they are those of -1/3, -1/2, -2/3 and -1
-            that are within 0.05 of a curve's fitted rate.
+        slopes: The slopes of the triangles. By default they are those of -1/3, -1/2, -2/3, -1,
+            -4/3, -3/2, -2, -3 and -4 that are within 0.05 of a curve's fitted rate, or within 5%.
         title: See the module.
         axes: Likewise.
         path: Likewise.
@@ -163,7 +163,7 @@ def mesh(
             curves.draw_marked(axes, scene.mesh, is_marked, ranks)
             curves.draw_mesh(axes, scene.mesh, boxes)
         else:
-            panels = open_panels(axes, scene, zoom, view)
+            panels = open_panels(axes, scene, scene.mesh, zoom, view)
             if ranks:
                 fields.draw_ranks(panels, owners, comm.size)
             else:
@@ -185,7 +185,7 @@ def solution(
     path: PathLike | None = None,
     overwrite: bool = False,
 ) -> "Figure | None":
-    """Draw a solution in colours. Collective.
+    """Draw a solution in colours, at a higher degree with its bends inside the cells. Collective.
 
     Args:
         solution: The solution.
@@ -209,7 +209,8 @@ def solution(
     layout = forest_of(solution.mesh).layout
     comm = layout.comm
     scene = Scene(layout, cut)
-    u = scene.vertex_values(solution.u.x.array)
+    found = approximation_of(solution)
+    cells, u = scene.piecewise_linear(found.system.space, found.parts[0])
     with together(comm):
         if comm.rank > 0:
             return None
@@ -217,11 +218,12 @@ def solution(
         _check_fit(scene, view, zoom, is_graph)
         axes = prepare(axes, title, "3d" if is_graph else None, is_wide=zoom is not None)
         if is_graph:
-            fields.draw_graph(axes, scene, u, None if view is None else checked_view(view))
+            angles = None if view is None else checked_view(view)
+            fields.draw_graph(axes, cells, scene.plane, u, angles)
         elif scene.dim == 1:
-            curves.draw_solution(axes, scene.mesh, u)
+            curves.draw_solution(axes, cells, u)
         else:
-            fields.draw_contours(open_panels(axes, scene, zoom, view), u)
+            fields.draw_contours(open_panels(axes, scene, cells, zoom, view), u)
         return finish(axes, path, overwrite)
 
 
@@ -328,7 +330,8 @@ def indicators(
         if scene.dim == 1:
             curves.draw_indicators(axes, scene.mesh, values, label)
         else:
-            fields.draw_indicators(open_panels(axes, scene, zoom, view), values, label)
+            panels = open_panels(axes, scene, scene.mesh, zoom, view)
+            fields.draw_indicators(panels, values, label)
         return finish(axes, path, overwrite)
 
 

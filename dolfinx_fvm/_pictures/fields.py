@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._pictures.canvas import COLOURS, DECADES, MARKED, rank_scale, value_range
 from dolfinx_fvm._pictures.frames import add_colour_bar
+from dolfinx_fvm._pictures.options import Plane
 from dolfinx_fvm._pictures.panels import Panel
-from dolfinx_fvm._pictures.scene import Scene
+from dolfinx_fvm._pictures.simplices import Simplices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,12 +98,13 @@ def draw_contours(panels: Sequence[Panel], u: Array) -> None:
         add_colour_bar(panel.axes, scale, "u", has_inset, ticks=ticks)
 
 
-def draw_graph(axes: "Axes", scene: Scene, u: Array, view: Array | None) -> None:
+def draw_graph(
+    axes: "Axes", mesh: Simplices, plane: Plane | None, u: Array, view: Array | None
+) -> None:
     """Draw the graph of a P1 function on a triangle mesh or a cut into 3D axes."""
-    mesh = scene.mesh
     graph = axes.plot_trisurf(*mesh.x.T, mesh.cells, u, cmap="viridis", antialiased=False)
     graph.set(linewidth=0, rasterized=len(mesh.cells) > _MOST_VECTORS)
-    right, up = ("x", "y") if scene.plane is None else scene.plane.names()
+    right, up = ("x", "y") if plane is None else plane.names()
     axes.locator_params(nbins=4)
     axes.set(xlabel=right, ylabel=up, zlabel="u")
     axes.set_box_aspect(None, zoom=0.88)  # The layout does not make room for the labels.

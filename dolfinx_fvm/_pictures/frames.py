@@ -23,11 +23,10 @@ _BAR = 0.13  # The thickness of a colour bar, in inches.
 
 
 def open_panels(
-    axes: "Axes", scene: Scene, zoom: Zoom | None, view: tuple[float, float] | None
+    axes: "Axes", scene: Scene, mesh: Simplices, zoom: Zoom | None, view: tuple[float, float] | None
 ) -> list[Panel]:
-    """Frame the whole scene in the axes, and a detail beside them. Return these panels."""
+    """Frame a mesh of the scene in the axes, and a detail beside them. Return these panels."""
     camera = checked_camera(view)
-    mesh = scene.mesh
     if scene.is_solid:
         mesh = Simplices(mesh.x @ camera.T, mesh.cells, mesh.is_edge)
     kind = SolidPanel if scene.is_solid else FlatPanel

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._pictures.options import Plane
 
@@ -20,6 +21,7 @@ _TRIANGLES = (
 )
 #: A vertex lies in a plane if its distance is below this share of its coordinates.
 _ROUND_OFF = 1e-14
+_BATCH = 2**14  # Pieces in which the basis is evaluated at a time.
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,25 @@ class Pieces:
         """Interpolate values (vertices,) on the owned and ghost vertices: shape (n, corners)."""
         start = values[self.starts]
         return start + self.shares * (values[self.ends] - start)
+
+    def at_points(self, space: Space, values: Array, points: Array) -> Array:
+        """Evaluate a function at barycentric points (m, corners) of each piece: shape (n, m)."""
+        result = np.empty((len(self.cells), len(points)))
+        corners = self._barycentric(space.layout)
+        for start in range(0, len(result), _BATCH):
+            batch = slice(start, start + _BATCH)
+            basis = space.element.values(points @ corners[batch])
+            coefficients = values[space.unknowns[self.cells[batch]]]
+            result[batch] = np.einsum("cpi,ci->cp", basis, coefficients)
+        return result
+
+    def _barycentric(self, layout: Layout) -> Array:
+        """Return the coordinates (n, corners, d + 1) of the corners in their cells."""
+        vertices = layout.cells[self.cells, None, :]
+        is_start = vertices == self.starts[:, :, None]
+        is_end = vertices == self.ends[:, :, None]
+        shares = self.shares[:, :, None]
+        return (1 - shares) * is_start + shares * is_end
 
 
 def whole_cells(layout: Layout) -> Pieces:

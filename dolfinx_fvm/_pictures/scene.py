@@ -5,11 +5,14 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array, number_rows
+from dolfinx_fvm._backend.element import lagrange
 from dolfinx_fvm._backend.parallel import any_rank, extremes, together
+from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._pictures import pieces
 from dolfinx_fvm._pictures.options import Cut, Plane, checked_plane
 from dolfinx_fvm._pictures.simplices import Simplices
+from dolfinx_fvm._pictures.subdivision import subdivided
 
 
 class Scene:
@@ -60,6 +63,18 @@ class Scene:
         result = np.empty(self._cells.max(initial=-1) + 1)
         result[self._cells] = _gather(self.comm, self._pieces.at_corners(values))
         return result
+
+    def piecewise_linear(self, space: Space, values: Array) -> tuple[Simplices, Array]:
+        """Return cells that show a function of the space, and its values at their vertices.
+
+        At degree 1 they are `mesh`, and at a higher degree finer ones. Collective.
+        """
+        if space.element.degree == 1:
+            return self.mesh, self.vertex_values(values)
+        element = lagrange(min(self.dim, 2), space.element.degree)
+        at_nodes = _gather(self.comm, self._pieces.at_points(space, values, element.hats))
+        with together(self.comm):
+            return subdivided(self.mesh, element, at_nodes)
 
 
 def _gather(comm: MPI.Intracomm, rows: Array) -> Array:

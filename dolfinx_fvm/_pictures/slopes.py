@@ -12,8 +12,9 @@ from dolfinx_fvm._backend.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_USUAL = (-1 / 3, -1 / 2, -2 / 3, -1)
-_NEAR = 0.05  # A curve has a slope if its rate is this close.
+#: The rates -k/d of the energy error and -(k + 1)/d of the L² error, for the degrees k up to 3.
+_USUAL = (-1 / 3, -1 / 2, -2 / 3, -1, -4 / 3, -3 / 2, -2, -3, -4)
+_NEAR = 0.05  # A curve has a slope if its rate is this close, or within this share of it.
 
 
 @dataclass(frozen=True)
@@ -62,11 +63,11 @@ def draw_triangles(axes: "Axes", curves: Sequence[Curve], slopes: Sequence[float
     if not curves:
         return
     if slopes is None:
-        slopes = [s for s in _USUAL if any(abs(c.rate - s) < _NEAR for c in curves)]
+        slopes = [s for s in _USUAL if any(abs(c.rate - s) < _leeway(s) for c in curves)]
     gap = 0.03 * np.ptp(np.concatenate([c.y for c in curves]))
     obstacles = list(curves)
     for slope in slopes:
-        reach = max(_NEAR, min(abs(c.rate - slope) for c in curves))
+        reach = max(_leeway(slope), min(abs(c.rate - slope) for c in curves))
         near_curves = [curve for curve in curves if abs(curve.rate - slope) <= reach]
         candidates = [
             _place(curve, side, back, slope, gap, obstacles)
@@ -78,6 +79,10 @@ def draw_triangles(axes: "Axes", curves: Sequence[Curve], slopes: Sequence[float
         obstacles.append(Curve(best.x, best.y, slope))
         obstacles.append(Curve(best.x, np.full(2, best.base), 0))
         _draw(axes, best)
+
+
+def _leeway(slope: float) -> float:
+    return _NEAR * max(1, abs(slope))
 
 
 def _place(
