@@ -13,6 +13,7 @@ from typing import Any, Literal
 from mpi4py import MPI
 
 import dolfinx_fvm as fvm
+from dolfinx_fvm._backend.element import DEGREES
 from dolfinx_fvm._backend.interrupts import all_arrive, prompt_interrupts
 from dolfinx_fvm._backend.parallel import private
 from dolfinx_fvm._inspect import inspect, printable
@@ -95,7 +96,7 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
         rules["max_levels"] = _PAPER_LEVELS[arguments.benchmark]
     options = {
         name: getattr(arguments, name)
-        for name in ("method", "theta", "theta_osc", "uniform", "out", "overwrite")
+        for name in ("method", "degree", "theta", "theta_osc", "uniform", "out", "overwrite")
     }
     return rules | options | (dict(fvm.PAPER) if arguments.paper else {})
 
@@ -130,6 +131,7 @@ def _parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add("benchmark", choices=fvm.benchmarks.NAMES)
         add("--method", choices=["fvm", "fem"], default="fvm", help="default: fvm")
+        add("--degree", type=int, choices=DEGREES, default=1, help="that of u; default: 1")
         add("--gamma", type=float, help="the exponent of kellogg; default: 0.1")
         add("--epsilon", type=float, help="the diffusion of layer; default: 0.1")
         add("--paper", action="store_true", help="the settings of the paper's Table 1")
