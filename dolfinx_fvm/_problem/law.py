@@ -196,7 +196,9 @@ def _nan_unless_definite(A: Expr, nan: Expr) -> Expr:
     if not A.ufl_shape:
         return ufl.conditional(A > 0, A, nan)
     d = A.ufl_shape[0]
-    tests = [A[0, 0] > 0, A[0, 0] * A[1, 1] > A[0, 1] * A[1, 0]]
+    tests = [A[0, 0] > 0]
+    if d > 1:
+        tests.append(A[0, 0] * A[1, 1] > A[0, 1] * A[1, 0])
     if d == 3:
         tests.append(ufl.det(A) > 0)
     for i in range(d):
