@@ -66,17 +66,23 @@ class _Cycle:
         self._scaling = 1 / matrix.row_norms()
         self._scaling[matrix.fixed] = 0
         self._x, self._product, self._step = np.zeros((3, self._operator.halo.size))
-        self._first_energy: float | None = None
+        self._energy_per_residual: float | None = None
         self._first_norm = 0.0
 
     def test(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        """Stop when the error's energy is below `atol`, if it falls as the solver's norm does."""
+        """Stop at `rtol`, or when the error is below `atol`.
+
+        GMRES measures the error itself. The flexible kind measures the residual, and we take the
+        error's energy to fall as that does.
+        """
         reasons = PETSc.KSP.ConvergedReason
+        if not math.isfinite(norm):
+            return reasons.DIVERGED_NANORINF
         if iteration == 0:
             self._first_norm = norm
             return reasons.ITERATING if norm > 0 else reasons.CONVERGED_ATOL
-        share = norm / self._first_norm
-        is_small = share <= ksp.rtol or share * (self._first_energy or 0.0) <= ksp.atol
+        error = norm * (self._energy_per_residual or 0.0) if ksp.getType() == "fgmres" else norm
+        is_small = norm <= ksp.rtol * self._first_norm or error <= ksp.atol
         return reasons.CONVERGED_ATOL if is_small else reasons.ITERATING
 
     def apply(self, _: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -89,8 +95,8 @@ class _Cycle:
         self._smooth(b, _CHEBYSHEV)
         self._x[self._fixed] = b[self._fixed]
         result.array_w[:] = self._x[: b.size]
-        if self._first_energy is None:
-            self._first_energy = math.sqrt(abs(rhs.dot(result)))
+        if self._energy_per_residual is None:  # The flexible GMRES gives a residual of norm 1.
+            self._energy_per_residual = math.sqrt(abs(rhs.dot(result)))
 
     def _smooth(self, b: Array, steps: list[tuple[float, float]]) -> None:
         for keep, gain in steps:

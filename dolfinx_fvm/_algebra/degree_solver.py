@@ -1,5 +1,6 @@
 """The linear solver of the higher degrees."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,7 +15,8 @@ from dolfinx_fvm._algebra.linear_solver import IN_FULL, LinearSolver, Result, To
 from dolfinx_fvm._algebra.multigrid import Hierarchy
 from dolfinx_fvm._algebra.operator import Unassembled, with_entries
 from dolfinx_fvm._algebra.options import Options
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, dot
+from dolfinx_fvm._backend.parallel import reduce
 
 
 class DegreeSolver(LinearSolver):
@@ -73,10 +75,18 @@ class DegreeSolver(LinearSolver):
         with krylov.preconditioner(linear, first) as pc:
             return Hierarchy(self._comm, linear, fixed, pc)
 
-    def _multigrid_options(self, tolerance: Tolerance) -> tuple[Options, float]:
+    def _multigrid_options(self, tolerance: Tolerance, guess: Array) -> tuple[Options, float]:
         """See `LinearSolver`."""
-        rtol = tolerance.share or (1e-8 if self._has_guess else 1e-13)
-        return {**options.FOR_DEGREE_CYCLE, "ksp_rtol": rtol}, tolerance.energy
+        chosen = options.for_degree_cycle(is_early=tolerance != IN_FULL)
+        if tolerance != IN_FULL:
+            return {**chosen, "ksp_rtol": tolerance.share or 1e-8}, tolerance.energy
+        if not self._has_guess:
+            return {**chosen, "ksp_rtol": 1e-13}, 0.0
+        # The guess can be so good that its error need not fall by 1e-8.
+        count, total = reduce(self._comm, [guess.size, guess.sum()])
+        deviation = guess - total / count
+        spread = math.sqrt(reduce(self._comm, dot(deviation, deviation)))
+        return {**chosen, "ksp_rtol": 1e-8}, 0.0 if self._user else 1e-12 * spread
 
     def _solve_alone(self, equations: Equations, guess: Array, spent: int = 0) -> Result:
         """Assemble the matrix, and take LU if it fits: algebraic multigrid does not suit it."""

@@ -150,6 +150,10 @@ def _fault(
     ksp: PETSc.KSP, matrix: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec, may_stop_early: bool
 ) -> str | None:
     """Trust no reported success: "preonly" always reports it, and recurrences drift."""
+    code = ksp.getConvergedReason()
+    if may_stop_early and code > 0:
+        return None if np.isfinite(x.norm()) else "values that are not finite"
+
     work = b.duplicate()
     matrix.mult(x, work)
     work.axpy(-1, b)
@@ -161,12 +165,11 @@ def _fault(
     if residual <= round_off < np.inf:
         return None  # No solver can do better with this matrix.
 
-    code = ksp.getConvergedReason()
     if code <= 0:
         reasons = vars(PETSc.KSP.ConvergedReason).items()
         return next(name for name, value in reasons if name[0].isupper() and value == code)
     ratio = residual / (b.norm() or 1.0)
-    allowed = np.inf if may_stop_early else max(1e-4, 1e3 * ksp.getTolerances()[0])
+    allowed = max(1e-4, 1e3 * ksp.getTolerances()[0])
     if not np.isfinite(ratio) or ratio > allowed:
         return f"a residual of {ratio:.1e} times the right-hand side"
     return None

@@ -142,7 +142,7 @@ class LinearSolver:
         assert self._hierarchy is not None
         if self._user or not self._hierarchy.has_direct_base:
             tolerance = IN_FULL  # The iterates of AMG depend on the partition.
-        chosen, residual = self._multigrid_options(tolerance)
+        chosen, residual = self._multigrid_options(tolerance, guess)
         if self._user or not options.fits_lu(self._comm, self._d, equations.size):
             chosen = {**chosen, "ksp_max_it": options.MANY_ITERATIONS}
         try:
@@ -155,7 +155,7 @@ class LinearSolver:
         self._is_hard = True
         return self._solve_alone(equations, guess, spent=_most_iterations(chosen))
 
-    def _multigrid_options(self, tolerance: Tolerance) -> tuple[Options, float]:
+    def _multigrid_options(self, tolerance: Tolerance, guess: Array) -> tuple[Options, float]:
         """Return the options, and the residual in their norm at which to stop early."""
         chosen = {**options.for_hierarchy(self._is_convective), **self._accuracy(tolerance)}
         return chosen, 0.0 if self._is_convective else tolerance.energy

@@ -38,10 +38,6 @@ _CHEBYSHEV: Options = {
 }
 
 
-#: The Krylov method around a `DegreeCycle`. The boxes are too far from symmetric for flexible CG.
-FOR_DEGREE_CYCLE: Options = {"ksp_type": "gmres", "ksp_max_it": 100}
-
-
 def fits_lu(comm: MPI.Intracomm, d: int, size: int) -> bool:
     """Tell whether LU can take a system. Without a parallel LU, each rank would hold all of it."""
     if comm.size > 1 and not _parallel_lu():
@@ -81,6 +77,15 @@ def for_hierarchy(is_convective: bool) -> Options:
         return {"ksp_type": "bcgs", "ksp_pc_side": "right", **_JACOBI}
     # Flexible CG bears the O(h) asymmetry of the boxes. Its norm estimates the energy error.
     return {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural", **_CHEBYSHEV}
+
+
+def for_degree_cycle(is_early: bool) -> Options:
+    """Return the Krylov method around a `DegreeCycle`. The boxes are too unsymmetric for CG.
+
+    With the preconditioner on the left, GMRES measures the error in u, which a full solve needs.
+    The flexible kind saves one cycle, which counts when there are only two or three.
+    """
+    return {"ksp_type": "fgmres" if is_early else "gmres", "ksp_max_it": 100}
 
 
 def checked(user: Options | None) -> Options:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from ufl.core.expr import Expr
@@ -123,14 +124,32 @@ class Approximation:
     is_delicate: bool = False
 
 
+class SourceFits(NamedTuple):
+    """The `sampled_source` (n, width) on the owned cells, and the flags of those that have one."""
+
+    table: Array
+    is_known: Array
+
+
+def source_fits(system: System) -> SourceFits | None:
+    """Return what the next level can take over, unless the user may change the source."""
+    field = system.data.get(system.method.functions.sampled_source)
+    if not isinstance(field, Field) or system.law.symbols.may_change(system.law.f):
+        return None
+    return SourceFits(field.values, system.space.is_small[: len(field.values)])
+
+
 def tested_by(system: System, method: Method) -> System:
     """Return the system of another method with the same law and functions. Collective."""
     wells = place_wells(method, system.space.layout, system.data)
     return replace(system, method=method, wells=wells)
 
 
-def system_on(mesh: AdaptiveMesh, method: Method) -> System:
-    """Return a method's system on the initial mesh or on a refinement of it. Collective."""
+def system_on(mesh: AdaptiveMesh, method: Method, earlier: SourceFits | None = None) -> System:
+    """Return a method's system on the initial mesh or on a refinement of it. Collective.
+
+    The `earlier` fits are those of the mesh that was refined, and serve the cells that were not.
+    """
     space = Space(mesh, method.measure)
     layout = space.layout
     law = method.law
@@ -147,18 +166,24 @@ def system_on(mesh: AdaptiveMesh, method: Method) -> System:
     )
     if method.kernels.source_samples is None:
         return system
-    samples = _sample_source(system, method.kernels.source_samples)
+    samples = _sample_source(system, method.kernels.source_samples, earlier)
     return replace(system, data={**system.data, method.functions.sampled_source: samples})
 
 
-def _sample_source(system: System, kernel: Kernel) -> Field:
+def _sample_source(system: System, kernel: Kernel, earlier: SourceFits | None) -> Field:
     """Return the values at each small cell's nodes of the fit to its samples of f."""
     space = system.space
     to_nodes = system.method.cached(_fit)
-    table = np.zeros((space.layout.owned, space.element.width))
-    small_cells = space.owned_cells[space.is_small[: space.layout.owned]]
+    forest = space.forest
+    is_wanted = space.is_small[: space.layout.owned]
+    if earlier is None or len(forest.interpolations) != 1:
+        table = np.zeros((space.layout.owned, space.element.width))
+    else:
+        table = forest.inherit(earlier.table)
+        is_whole = forest.line[-1].path == 1
+        is_wanted = is_wanted & ~(is_whole & forest.inherit(earlier.is_known))
     with together(space.comm):
-        for cells, samples in system.run(kernel, small_cells):
+        for cells, samples in system.run(kernel, space.owned_cells[is_wanted]):
             table[cells] = samples @ to_nodes
     return Field(table)
 

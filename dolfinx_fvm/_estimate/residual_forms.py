@@ -95,7 +95,7 @@ class ResidualForms:
         rule = measure.cell_rule(small, least)
         if self._degree == 1:
             return measure.compile(measure.over_cells(terms, rule))
-        weights = measure.over_cells(terms[2:], simplex_rule(measure.d, 2))
+        weights = measure.over_cells(terms[2:], simplex_rule(measure.d, 1 if small else 2))
         return self._projected(measure.over_cells, R, rule, measure.compile(weights))
 
     def on_interior_facets(self, small: bool, density: Expr | None = None) -> Evaluator:

@@ -10,7 +10,7 @@ from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.solver import Solver
-from dolfinx_fvm._discrete.system import system_on
+from dolfinx_fvm._discrete.system import SourceFits, source_fits, system_on
 from dolfinx_fvm._estimate.estimator import Assessment, Estimate, Estimator, from_function
 from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._loop.cell_limit import Proposal
@@ -52,6 +52,7 @@ class Stages:
             )
         self.settings = settings
         self._shows_all = shows_all
+        self._fits: SourceFits | None = None
         self.comm = forest.comm
         self.watch = Stopwatch()
         with self.watch("set-up"):
@@ -69,7 +70,8 @@ class Stages:
     def solve(self, mesh: AdaptiveMesh, tolerance: Tolerance, is_last: bool) -> Solution:
         """Solve on the next mesh. The last is solved in full, and its matrices are freed."""
         with self.watch("assemble"):
-            system = system_on(mesh, self.method)
+            system = system_on(mesh, self.method, self._fits)
+            self._fits = source_fits(system)
         approximation = self._solver.solve(system, IN_FULL if is_last else tolerance)
         if is_last:
             self.free()
@@ -170,6 +172,7 @@ class Stages:
 
     def free(self) -> None:
         """Free the matrices of the levels so far."""
+        self._fits = None
         self._solver.forget()
 
     def _choose_estimator(self) -> Estimator:

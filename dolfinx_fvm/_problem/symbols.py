@@ -81,6 +81,12 @@ class Symbols:
         """Tell whether an expression stands for the plain number, or array, 0."""
         return expression in self._numbers and not self._numbers[expression].any()
 
+    def may_change(self, expression: Expr) -> bool:
+        """Tell whether an expression holds one of the user's `Constant`s or `Function`s."""
+        if not self._borrowed:
+            return False
+        return not set(self._borrowed.values()).isdisjoint(traverse_unique_terminals(expression))
+
     def coefficient(self, name: str, value: object, *shapes: Shape) -> Expr:
         """Turn the user's coefficient into an expression of one of the shapes."""
         if isinstance(value, Mapping):
