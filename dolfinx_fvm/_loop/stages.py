@@ -25,7 +25,7 @@ from dolfinx_fvm._problem.problem import Problem
 # halves the number of levels for few more cells; these parts took the least work to a given error.
 _URGENT = {1: 0.9, 2: 0.9, 3: 0.4}
 # At a higher degree one bisection does more, except at a singularity. So there are two such parts.
-_URGENT_ABOVE_LINEAR = (0.9, 0.4)
+_URGENT_ABOVE_LINEAR = (0.9, 0.6)
 
 
 class Stages:
