@@ -1,6 +1,7 @@
 """Measure what docs/performance.md reports, and print it as Markdown tables."""
 
 import argparse
+import itertools
 import json
 import os
 import re
@@ -17,6 +18,9 @@ import numpy as np
 
 HERE = Path(__file__).resolve().parent
 ERRORS = {"lshape": 3e-3, "lprism": 5e-2}  # Each takes about a million cells.
+#: A small error, and the one above, at which the set-up dominates a higher degree.
+TARGETS = {"lshape": (1e-6, 3e-3), "lprism": (5e-3, 5e-2)}
+GIVE_UP = 25  # Seconds after which a peer's degree is out of the race.
 PHASES = ("set-up", "assemble", "solve", "estimate", "mark", "refine")
 Report = dict[str, Any]
 
@@ -67,19 +71,58 @@ def at_error(error: float, coarse: Report, fine: Report, last: Report) -> Report
     return found | {"iterations": ", ".join(str(row["iterations"]) for row in last["history"][-3:])}
 
 
-def levels_to(problem: str, error: float) -> int:
-    return len(report(under_mpi(1, HERE / "ours.py", problem, "--error", error))["history"])
+def levels_to(problem: str, error: float, degree: int = 1) -> int:
+    command = under_mpi(1, HERE / "ours.py", problem, "--degree", degree, "--error", error)
+    return len(report(command)["history"])
 
 
-def ours(problem: str, ranks: int, levels: int) -> Report:
+def ours(problem: str, ranks: int, levels: int, error: float, degree: int = 1) -> Report:
     """Make two whole runs, so that both ends of the interpolation include the final solve."""
-    command = under_mpi(ranks, HERE / "ours.py", problem, "--max-levels")
+    command = under_mpi(ranks, HERE / "ours.py", problem, "--degree", degree, "--max-levels")
     runs = [report([*command, count]) for count in (levels - 1, levels)]
-    return at_error(ERRORS[problem], runs[0]["history"][-1], runs[1]["history"][-1], runs[1])
+    return at_error(error, runs[0]["history"][-1], runs[1]["history"][-1], runs[1])
+
+
+def peer_at_error(run: Report, error: float) -> Report | None:
+    """Return a peer's figures at an error that its run has passed, or None if it gave up."""
+    for coarse, fine in itertools.pairwise(run["history"]):
+        if fine["error"] <= error:
+            return at_error(error, coarse, fine, {"phases": fine["phases"], "history": [fine]})
+    return None
+
+
+def degrees(repeats: int) -> None:
+    """Time all solvers at the degrees 2 and 3, in turns. A peer's run serves both errors."""
+    ngsolve = ngsolve_python()
+    for problem, errors in TARGETS.items():
+        peer = {
+            "DOLFINx": under_mpi(1, HERE / "peer_dolfinx.py", problem),
+            "NGSolve": [ngsolve, HERE / "peer_ngsolve.py", problem],
+        }
+        small, large = errors
+        runs = [(small, 3, 1), (small, 3, 2), (large, 3, 1), (large, 2, 1)]
+        counts = {(error, k): levels_to(problem, error, k) for error, k, n in runs if n == 1}
+        results: dict[float, dict[tuple[str, int], list[Report]]] = {small: {}, large: {}}
+        for k in (2, 3):
+            output([*peer["DOLFINx"], "--degree", k, "--error", 10 * large])  # Fill the cache.
+        for repeat in range(repeats):
+            for error, k, n in runs:
+                found = ours(problem, n, counts[error, k], error, k)
+                results[error].setdefault((f"dolfinx-fvm P{k}", n), []).append(found)
+            # Degree 2 is far behind at the small error, so it gets there only once, if at all.
+            for (name, command), k in itertools.product(peer.items(), (2, 3)):
+                aim = small if k == 3 or repeat == 0 else large
+                run = report([*command, "--degree", k, "--error", aim, "--give-up", GIVE_UP])
+                for error in errors:
+                    if found := peer_at_error(run, error):
+                        results[error].setdefault((f"{name} P{k}", 1), []).append(found)
+        for error in errors:
+            rows = summarise(results[error], "dolfinx-fvm P3")
+            table(f"{problem} to an energy error of {error:g}, at higher degrees", rows)
 
 
 def peers(repeats: int) -> None:
-    """Time all solvers to one error, in turns."""
+    """Time all solvers at degree 1 to one error, in turns."""
     ngsolve = ngsolve_python()
     for problem, error in ERRORS.items():
         peer = {
@@ -95,26 +138,28 @@ def peers(repeats: int) -> None:
         for _ in range(repeats):
             for key, command in peer.items():
                 for n in (1, 2):  # Short runs vary the most, so ours come before each peer's.
-                    results.setdefault(("dolfinx-fvm", n), []).append(ours(problem, n, count))
+                    results.setdefault(("dolfinx-fvm", n), []).append(
+                        ours(problem, n, count, error)
+                    )
                 run = report([*command, "--error", error])
                 results.setdefault(key, []).append(at_error(error, *run["history"][-2:], run))
-        table(f"{problem} to an energy error of {error:g}", summarise(results))
+        table(f"{problem} to an energy error of {error:g}", summarise(results, "dolfinx-fvm"))
 
 
-def summarise(results: dict[tuple[str, int], list[Report]]) -> Iterable[dict[str, object]]:
+def summarise(results: dict[tuple[str, int], list[Report]], us: str) -> Iterable[dict[str, object]]:
     def median(key: tuple[str, int], name: str) -> float:
         return statistics.median(run[name] for run in results[key])
 
     for key in sorted(results, key=lambda key: key[1]):
         seconds = [run["seconds"] for run in results[key]]
-        ratio = median(key, "seconds") / median(("dolfinx-fvm", key[1]), "seconds")
+        ratio = median(key, "seconds") / median((us, key[1]), "seconds")
         yield {
             "solver": key[0],
             "cores": key[1],
             "seconds": f"{median(key, 'seconds'):.2f} ({min(seconds):.2f} to {max(seconds):.2f})",
             "over ours": f"{ratio:.1f}",
             "speed-up": f"{median((key[0], 1), 'seconds') / median(key, 'seconds'):.2f}",
-            "cells": f"{round(median(key, 'cells'), -3):,.0f}",
+            "cells": f"{round(median(key, 'cells'), -2):,.0f}",
             "peak MB": round(median(key, "peak_mb")),
             "last iterations": results[key][0]["iterations"],
             **{phase: f"{median(key, phase):.2f}" for phase in PHASES},
@@ -124,16 +169,16 @@ def summarise(results: dict[tuple[str, int], list[Report]]) -> Iterable[dict[str
 def linear(_: int) -> None:
     """Compare the cost per cell of whole runs to two sizes, on one core."""
 
-    def row(problem: str) -> dict[str, object]:
-        output(under_mpi(1, HERE / "ours.py", problem, "--max-levels", 1))
-        runs = [
-            report(under_mpi(1, HERE / "ours.py", problem, "--max-cells", n)) for n in (3e5, 3e6)
-        ]
+    def row(problem: str, degree: int, cells: float) -> dict[str, object]:
+        command = under_mpi(1, HERE / "ours.py", problem, "--degree", degree)
+        output([*command, "--max-levels", 1])
+        runs = [report([*command, "--max-cells", n]) for n in (cells, 10 * cells)]
         ends = [run["history"][-1] for run in runs]
         more = {key: ends[1][key] - ends[0][key] for key in ("peak_mb", "cells")}
         cost = [1e6 * end["seconds"] / end["cells"] for end in ends]
         return {
             "problem": problem,
+            "degree": degree,
             "cells": " → ".join(f"{end['cells']:,}" for end in ends),
             "µs per cell": " → ".join(f"{c:.1f}" for c in cost),
             "growth": f"{cost[1] / cost[0]:.2f}",
@@ -143,7 +188,9 @@ def linear(_: int) -> None:
             "imbalance": f"{max(run['imbalance'] for run in runs):.0e}",
         }
 
-    table("Cost per cell", map(row, ["lshape", "lprism", "kellogg", "battery", "rotating"]))
+    cases = [("lshape", 3, 3e4), ("lprism", 3, 1.5e4), ("lshape", 2, 6e4), ("lprism", 2, 4e4)]
+    cases += [(name, 1, 3e5) for name in ("lshape", "lprism", "kellogg", "battery", "rotating")]
+    table("Cost per cell", itertools.starmap(row, cases))
 
 
 def cold(_: int) -> None:
@@ -152,8 +199,9 @@ def cold(_: int) -> None:
         r"```python\n(.*?)```", (HERE.parent / "README.md").read_text("utf-8"), re.S
     )[0]
 
-    def row(d: int) -> dict[str, object]:
+    def row(d: int, degree: int) -> dict[str, object]:
         code = example if d == 2 else example.replace("square(comm, 8, 8)", "cube(comm, 4, 4, 4)")
+        code = code.replace("adapt(problem, mesh,", f"adapt(problem, mesh, degree={degree},")
         with tempfile.TemporaryDirectory() as cache:
             times = []
             for _ in range(2):
@@ -161,9 +209,10 @@ def cold(_: int) -> None:
                 output(under_mpi(1, "-c", code), XDG_CACHE_HOME=cache)
                 times.append(time.perf_counter() - start)
         seconds = {"cold": times[0], "warm": times[1], "compiling": times[0] - times[1]}
-        return {"dimension": d} | {f"{name} s": f"{value:.1f}" for name, value in seconds.items()}
+        case = {"dimension": d, "degree": degree}
+        return case | {f"{name} s": f"{value:.1f}" for name, value in seconds.items()}
 
-    table("Cold start", map(row, (2, 3)))
+    table("Cold start", itertools.starmap(row, itertools.product((2, 3), (1, 3))))
 
 
 def counts(_: int) -> None:
@@ -179,7 +228,7 @@ def counts(_: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, linear, cold, counts)}
+    parts = {part.__name__: part for part in (degrees, peers, linear, cold, counts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")
     parser.add_argument("--repeats", type=int, default=3, help="of the comparison; default: 3")

@@ -1,6 +1,7 @@
 """Measure what docs/validation.md reports. Run it under mpirun."""
 
 import csv
+import itertools
 import resource
 import sys
 from collections.abc import Iterator
@@ -74,7 +75,24 @@ def rates() -> Iterator[dict[str, object]]:
         }
 
 
-for part in (paper, rates):
+def degrees() -> Iterator[dict[str, object]]:
+    """Fitted rates at the higher degrees."""
+    for name, degree in itertools.product(("smooth", "lshape", "lprism"), (2, 3)):
+        problem, mesh = fvm.benchmarks.load(name, comm)
+        cells = {2: 3e5, 3: 1e5}[degree]
+        result = fvm.adapt(problem, mesh, degree=degree, max_cells=cells, verbose=False)
+        last = result.history[-1]
+        yield {
+            "benchmark": name,
+            "degree": degree,
+            "cells": f"{last.cells:,}",
+            **{f"{column} rate": result.history.rate(column) for column in ("eta", "error", "osc")},
+            "η / error": last.eta / last.error,
+            "imbalance": f"{result.solution.imbalance():.0e}",
+        }
+
+
+for part in (paper, rates, degrees):
     if part.__name__ in (sys.argv[1:] or [part.__name__]):
         rows = list(part())
         if comm.rank == 0:

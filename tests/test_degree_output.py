@@ -40,7 +40,7 @@ def padded(x):
     return np.pad(x, [(0, 0), (0, 3 - x.shape[1])]).T
 
 
-@pytest.mark.filterwarnings("ignore:η keeps growing")
+@pytest.mark.filterwarnings("error:η keeps growing")
 @pytest.mark.parametrize("stored_levels", [1, 3])
 @pytest.mark.parametrize(("d", "degree"), CASES)
 def test_a_run_continues_on_other_ranks_with_all_of_u(comm, shared_dir, d, degree, stored_levels):

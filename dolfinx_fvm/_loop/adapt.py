@@ -132,12 +132,12 @@ def run(stages: Stages, mesh: AdaptiveMesh) -> Generator[Level, None, None]:
     settings = stages.settings
     stop = stopping_rule(stages)
     if settings.checkpoint is None:
-        observers = observers_for(stages.comm, settings)
+        observers = observers_for(stages)
         impasse = yield from cycle(stages, stop, observers, Start(mesh))
     else:
         restart = Restart(settings.checkpoint, stages, mesh)
         # The checkpoint comes first, so that a level is on disk by the time that its line appears.
-        observers = [restart.save, *observers_for(stages.comm, settings, restart.history)]
+        observers = [restart.save, *observers_for(stages, restart.history)]
         impasse = yield from cycle(stages, stop, observers, restart.start())
     stages.free()
     if impasse:  # The latest level turns out to be the last, and so comes again, solved in full.
@@ -146,7 +146,7 @@ def run(stages: Stages, mesh: AdaptiveMesh) -> Generator[Level, None, None]:
 
 def distinct_levels(stages: Stages, mesh: AdaptiveMesh) -> Generator[Level, None, None]:
     """Like `run` without a checkpoint, but no level comes twice. This is for studies."""
-    observers = observers_for(stages.comm, stages.settings)
+    observers = observers_for(stages)
     yield from cycle(stages, stopping_rule(stages), observers, Start(mesh))
     stages.free()
 

@@ -27,7 +27,7 @@ class Row:
     Attributes:
         level: ℓ, from 0.
         cells: The number of cells.
-        dofs: The number of vertices, those with Dirichlet values included.
+        dofs: The number of nodes, at degree 1 the vertices, those with Dirichlet values included.
         eta: η.
         osc: osc.
         error: The energy error, or None without an exact solution.

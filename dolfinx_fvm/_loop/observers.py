@@ -15,6 +15,7 @@ from dolfinx_fvm._loop.cycle import Observer
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._loop.level import Level
 from dolfinx_fvm._loop.settings import Settings
+from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._post.solution import approximation_of
 from dolfinx_fvm._review.boundary import dams, doubtful_conditions
 from dolfinx_fvm._review.oscillations import oscillations
@@ -23,14 +24,14 @@ from dolfinx_fvm._review.sources import unseen_sources
 _CHEAP_TO_REVIEW = 50_000  # Cells.
 
 
-def observers_for(
-    comm: MPI.Intracomm, settings: Settings, stored: History | None = None
-) -> list[Observer]:
+def observers_for(stages: Stages, stored: History | None = None) -> list[Observer]:
     """Return the observers of a run, which may continue a stored history. Collective."""
+    comm = stages.comm
+    settings = stages.settings
     observers: list[Observer] = [HistoryFiles(comm, settings, stored or History())]
     if settings.verbose and comm.rank == 0:
         observers.append(print_progress)
-    return [*observers, ModelReview(settings), ConvergenceReview(settings)]
+    return [*observers, ModelReview(settings), ConvergenceReview(stages)]
 
 
 def print_progress(level: Level) -> None:
@@ -97,9 +98,10 @@ class ModelReview:
 class ConvergenceReview:
     """Warns if η stops at round-off above `tol`, and once if it keeps growing."""
 
-    def __init__(self, settings: Settings) -> None:
-        """Take the run's settings."""
-        self._tol = settings.tol or math.inf
+    def __init__(self, stages: Stages) -> None:
+        """Take the run's stages."""
+        self._stages = stages
+        self._tol = stages.settings.tol or math.inf
         self._has_seen_growth = False
 
     def __call__(self, level: Level) -> None:
@@ -113,6 +115,12 @@ class ConvergenceReview:
             )
         if not self._has_seen_growth and _keeps_growing(level.history):
             self._has_seen_growth = True
+            # Only a uniform run goes on when η is round-off, which grows with the cells.
+            if (
+                self._stages.settings.uniform
+                and self._stages.estimator(level.solution).is_round_off
+            ):
+                return
             warn(
                 f"η keeps growing: it is {row.eta:.3g} on level {row.level}. Unless the mesh is "
                 "only now finding a narrow feature, the solution has no finite energy. Look for "
