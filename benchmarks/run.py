@@ -111,6 +111,8 @@ def degrees(repeats: int) -> None:
                 results[error].setdefault((f"dolfinx-fvm P{k}", n), []).append(found)
             # Degree 2 is far behind at the small error, so it gets there only once, if at all.
             for (name, command), k in itertools.product(peer.items(), (2, 3)):
+                if name == "NGSolve" and repeat:  # It compiles for a minute in each run.
+                    continue
                 aim = small if k == 3 or repeat == 0 else large
                 run = report([*command, "--degree", k, "--error", aim, "--give-up", GIVE_UP])
                 for error in errors:
