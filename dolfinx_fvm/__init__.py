@@ -19,7 +19,9 @@ from dolfinx_fvm._algebra.krylov import ConvergenceError
 from dolfinx_fvm._backend.interrupts import abort_on_uncaught_exceptions
 from dolfinx_fvm._compare import Comparison, compare
 from dolfinx_fvm._dual.forms import boundary_form, flux_form, volume_form
+from dolfinx_fvm._estimate.bound import error_bound
 from dolfinx_fvm._estimate.estimator import Estimate
+from dolfinx_fvm._estimate.goals import Flux, Mean, Value
 from dolfinx_fvm._estimate.residual import estimate
 from dolfinx_fvm._io.read import read_mesh
 from dolfinx_fvm._io.series import Series
@@ -41,16 +43,20 @@ __all__ = [
     "Comparison",
     "ConvergenceError",
     "Estimate",
+    "Flux",
     "History",
     "Level",
+    "Mean",
     "Problem",
     "Series",
     "Solution",
+    "Value",
     "adapt",
     "assemble_system",
     "benchmarks",
     "boundary_form",
     "compare",
+    "error_bound",
     "estimate",
     "flux_form",
     "levels",

@@ -120,12 +120,14 @@ class LinearSolver:
         assert self._latest is not None
         return self._solve_by_multigrid(self._latest.equations, self._latest.u, IN_FULL)
 
-    def solve_again(self, rhs: Array) -> Result:
-        """Solve the latest level, which was solved in full, for another right-hand side."""
+    def solve_again(self, rhs: Array, rtol: float | None = None) -> Result:
+        """Solve the latest level for another right-hand side, by default as far as before."""
         assert self._latest is not None
         latest = self._latest
         patient = {**latest.options, "ksp_max_it": options.MANY_ITERATIONS}
         chosen = patient if self._hierarchy and not self._user else latest.options
+        if rtol is not None and not self._user:
+            chosen = {**chosen, "ksp_rtol": rtol}
         outcome = krylov.iterate(latest.equations.matrix, rhs, chosen, latest.prepared)
         values = np.where(latest.equations.fixed, 0.0, outcome.values)
         return Result(values, outcome.iterations, is_accurate=True)

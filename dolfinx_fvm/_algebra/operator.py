@@ -54,6 +54,13 @@ class Operator:
             term.add_row_norms(self.unknowns, sums)
         return self.halo.collect(sums)
 
+    def diagonal(self) -> Array:
+        """Return the diagonal on the owned unknowns. Collective."""
+        sums = np.zeros(self.halo.size)
+        for term in self.terms:
+            term.add_diagonals(self.unknowns, sums)
+        return self.halo.collect(sums)
+
     def assembled(self, owned_cells: int) -> PETSc.Mat:
         """Return the matrix with its entries. Collective."""
         matrix = LocalMatrix(self.unknowns[:owned_cells], self.halo)

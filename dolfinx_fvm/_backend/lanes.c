@@ -42,6 +42,18 @@ void contract(int64_t n, int64_t rows, int64_t columns, const double *table, con
   }
 }
 
+/* Like `contract`, but add each result to its unknown. */
+void add_loads(int64_t n, int64_t width, int64_t columns, const double *table,
+               const double *samples, const int32_t *cells, const int32_t *unknowns,
+               double *scratch, double *sums) {
+  for (int64_t first = 0; first < n; first += LANES) {
+    multiply(width, columns, table, (const Lanes *)(samples + first * columns), (Lanes *)scratch);
+    for (int l = 0; l < lanes_in_use(n, first); l++)
+      for (int64_t i = 0; i < width; i++)
+        sums[unknowns[cells[first + l] * width + i]] += scratch[i * LANES + l];
+  }
+}
+
 /* Like `contract` for square matrices, of which each row's 1-norm is added to its unknown. */
 void add_row_norms(int64_t n, int64_t width, int64_t columns, const double *table,
                    const double *samples, const int32_t *cells, const int32_t *unknowns,

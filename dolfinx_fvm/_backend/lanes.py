@@ -24,8 +24,8 @@ LOOPS = Loops(Path(__file__).with_suffix(".c"), FUSED)
 class Tables:
     """The test and trial functions of an integral, at the points of its rule.
 
-    A sample has m components. If the trial function is a gradient, the sample is instead the upper
-    triangle of a symmetric matrix, row by row.
+    A sample has m components. If the trial function has several too, the sample is instead the
+    upper triangle of a symmetric matrix, row by row.
 
     Attributes:
         test: (tests, points, m), with the weights.
@@ -46,7 +46,7 @@ class Tables:
         products = np.einsum("iqa,qbj->ijqab", self.test, self.trial)
         if self.is_constant:
             products = products.sum(axis=2, keepdims=True)
-        if self.is_gradient:
+        if self.trial.shape[1] > 1:
             pairs = itertools.combinations_with_replacement(range(m), 2)
             parts = [products[..., a, b] + (a != b) * products[..., b, a] for a, b in pairs]
             products = np.stack(parts, axis=-1)
@@ -57,7 +57,7 @@ class Tables:
         """The `Shape`, the trial table and the test table, as `apply` in lanes.c takes them."""
         tests, points, m = self.test.shape
         _, n, width = self.trial.shape
-        samples = (1 if self.is_constant else points, m * (m + 1) // 2 if self.is_gradient else m)
+        samples = (1 if self.is_constant else points, m * (m + 1) // 2 if n > 1 else m)
         shape = np.array([points, width, n, tests, m, *samples, self.is_gradient], np.int64)
         trial = self.trial[:, :, int(self.is_gradient) :]
         return shape, np.ascontiguousarray(trial), np.ascontiguousarray(self.test)
@@ -76,6 +76,16 @@ class Term:
     tables: Tables
     cells: Array
     samples: Array
+
+    @classmethod
+    def of_rows(cls, tables: Tables, cells: Array, samples: Array) -> "Term":
+        """Take samples (n, m) with a row for each cell."""
+        n, m = samples.shape
+        in_lanes = np.zeros((-(-n // LANES), m, LANES))
+        whole = n // LANES
+        in_lanes[:whole] = samples[: whole * LANES].reshape(whole, LANES, m).swapaxes(1, 2)
+        in_lanes[whole:, :, : n % LANES] = samples[whole * LANES :].T
+        return cls(tables, np.ascontiguousarray(cells, np.int32), in_lanes)
 
     def add_matrices(self, matrices: Array) -> None:
         """Add the element matrices, or loads, to an array (n, tests · width)."""
@@ -97,6 +107,14 @@ class Term:
         tables = (width, tensor.shape[1], tensor, self.samples)
         scratch = np.empty(LANES * width)
         LOOPS.add_row_norms(len(self.cells), *tables, self.cells, unknowns, scratch, sums)
+
+    def add_diagonals(self, unknowns: Array, sums: Array) -> None:
+        """Add the diagonal of each element matrix to the sums of its unknowns."""
+        width = unknowns.shape[1]
+        tensor = np.ascontiguousarray(self.tables.tensor[:: width + 1])
+        tables = (width, tensor.shape[1], tensor, self.samples)
+        scratch = np.empty(LANES * width)
+        LOOPS.add_loads(len(self.cells), *tables, self.cells, unknowns, scratch, sums)
 
     def part(self, start: int, count: int) -> "Term":
         """Return the term on a slice of the cells. Both numbers are multiples of `LANES`."""

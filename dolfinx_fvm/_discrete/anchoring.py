@@ -39,7 +39,7 @@ def is_floating(system: System, equations: Equations) -> bool:
     anchors |= _absorbing(system) | _outlets(system)
     has_no_anchor = not any_rank(space.comm, anchors.any())
     if has_no_anchor:
-        anchors = _lowest_vertex(space)
+        anchors = lowest_vertex(space)
     loose = np.flatnonzero(~space.layout.connected_to(anchors))
     place = first_found(space.comm, space.layout.place(loose[0]) if loose.size else None)
     if place:
@@ -71,7 +71,7 @@ def pinned(system: System, equations: Equations) -> Equations:
         equations,
         load=equations.load - spread,
         source=equations.source - spread,
-        fixed=space.on_vertices(_lowest_vertex(space))[: space.halo.owned],
+        fixed=space.on_vertices(lowest_vertex(space))[: space.halo.owned],
     )
 
 
@@ -113,7 +113,7 @@ def _outlets(system: System) -> Array:
     return flags
 
 
-def _lowest_vertex(space: Space) -> Array:
+def lowest_vertex(space: Space) -> Array:
     """Flag one vertex, the same on any partition and on all refinements. Collective."""
     halo = space.layout.vertex_halo
     heights = height(space.layout.x[: halo.owned])

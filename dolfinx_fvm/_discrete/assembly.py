@@ -17,21 +17,38 @@ from dolfinx_fvm._discrete.unassembled import unassembled
 def assemble(system: System) -> Equations:
     """Return the equations of all unknowns, those with Dirichlet values included. Collective."""
     space = system.space
-    kernels = system.method.kernels
-    fixed, given = _dirichlet_values(system)
+    fixed, given = dirichlet_values(system)
     is_fixed = space.halo.extend(fixed)
     with together(space.comm):
         is_linear = space.element.degree == 1
         matrix, lost = _assembled(system, is_fixed) if is_linear else unassembled(system)
+    load, source = _loads(system)
+    return Equations(matrix.to_petsc(), load, source, fixed, given, lost)
+
+
+def lifted_load(system: System, given: Array) -> Array:
+    """Return the owned load less the matrix times the Dirichlet values, without it. Collective."""
+    space = system.space
+    values = [space.halo.extend(given)]
+    cells = space.owned_cells[values[0][space.unknowns[: space.layout.owned]].any(axis=1)]
+    with together(space.comm):
+        lost = balances.loss(system, values, cells)
+        for condition in system.method.kernels.facet_matrix:
+            outflow = balances.outflow(system, values, condition, with_data=False)
+            space.add_by_unknown(lost, system.facets[condition][:, 0], outflow)
+    return _loads(system)[0] - space.halo.collect(lost)
+
+
+def _loads(system: System) -> tuple[Array, Array]:
+    """Return `Equations.load` and `Equations.source`. Collective."""
+    space = system.space
+    with together(space.comm):
         source = balances.supply(system, space.owned_cells)
         load = source.copy()
-        for condition, kernel in kernels.facet_load.items():
+        for condition, kernel in system.method.kernels.facet_load.items():
             facets = system.facets[condition]
             space.add_by_unknown(load, facets[:, 0], system.on_pieces(kernel, facets))
-
-    load = space.halo.collect(load)
-    source = space.halo.collect(source)
-    return Equations(matrix.to_petsc(), load, source, fixed, given, lost)
+    return space.halo.collect(load), space.halo.collect(source)
 
 
 def _assembled(system: System, is_fixed: Array) -> tuple[LocalMatrix, Callable[[Array], Array]]:
@@ -48,7 +65,7 @@ def _assembled(system: System, is_fixed: Array) -> tuple[LocalMatrix, Callable[[
     return matrix, fixed_rows.times
 
 
-def _dirichlet_values(system: System) -> tuple[Array, Array]:
+def dirichlet_values(system: System) -> tuple[Array, Array]:
     """Return which owned unknowns have a Dirichlet value, and the values. Collective.
 
     Where two conditions meet, the later one holds.

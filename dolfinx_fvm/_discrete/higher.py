@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._discrete.measure import Graded, Measure
 from dolfinx_fvm._discrete.sampled import Sampled, Test, Tested, Trial
 from dolfinx_fvm._dual import weights
@@ -69,7 +68,7 @@ class Integrals:
         facets = range(element.d + 1)
         by_facet = tuple(weights.of_density(element, self._accurate, facet) for facet in facets)
         form = self._measure.over_facets(density, _at_points(by_facet[0]))
-        return Tested([Sampled(self._compile(form), by_facet, self._test, trial)])
+        return Tested([Sampled(self._measure.compile_by_point(form), by_facet, self._test, trial)])
 
     @property
     def _accurate(self) -> Accuracy:
@@ -105,10 +104,7 @@ class Integrals:
 
     def _sampled(self, components: list[Expr], chosen: Weights, trial: Trial) -> Sampled:
         form = self._measure.over_cells(components, _at_points(chosen))
-        return Sampled(self._compile(form), (chosen,), self._test, trial)
-
-    def _compile(self, form: ufl.Form) -> Kernel:
-        return Kernel(self._measure.comm, form, by_point=True)
+        return Sampled(self._measure.compile_by_point(form), (chosen,), self._test, trial)
 
 
 def summed(terms: Sequence[tuple[Sampled, Sampled]]) -> Graded:

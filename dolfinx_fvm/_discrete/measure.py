@@ -126,6 +126,10 @@ class Measure:
         """Compile a form, or an expression at points of the reference cell."""
         return Kernel(self.comm, subject, points)
 
+    def compile_by_point(self, form: ufl.Form) -> Kernel:
+        """Compile a form whose results are the terms of its points, one point after another."""
+        return Kernel(self.comm, form, by_point=True)
+
     def compile_graded(self, form: Callable[[bool], ufl.Form], data: Sequence[Expr]) -> Graded:
         """Compile `form(small)`; see `graded`."""
         return self.graded(lambda small: self.compile(form(small)), data)

@@ -19,7 +19,6 @@ from dolfinx_fvm._discrete.sampled import Test
 from dolfinx_fvm._dual.convection import CONVECTIONS, convective_flux, upwind_share
 from dolfinx_fvm._dual.geometry import Box, Face, barycentric
 from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, simplex_rule
-from dolfinx_fvm._mesh import nodes
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
@@ -309,7 +308,6 @@ def discretise(
             raise ValueError(
                 f'convection="upwind" is of first order, and so needs degree=1, not {degree}.'
             )
-        nodes.LOOPS.load(forest.comm)
         degree_cycle.LOOPS.load(forest.comm)
     return METHODS[method](law, measure, _functions(law, measure), convection)
 

@@ -71,7 +71,7 @@ class Terms:
         shares = self.weights.rule / self.weights.rule.sum()
         by_point = samples.reshape(len(samples), shares.size, -1)
         means = (shares @ by_point).reshape(len(samples), -1, LANES)
-        return Term(_simplified(self.weights, self.trial), self.exact.cells, means)
+        return Term(simplified_tables(self.weights, self.trial), self.exact.cells, means)
 
     @property
     def linear(self) -> Term:
@@ -111,7 +111,7 @@ def _tables(weights: Weights, test: Test, trial: Trial) -> Tables:
 
 
 @functools.cache
-def _simplified(weights: Weights, trial: Trial) -> Tables:
+def simplified_tables(weights: Weights, trial: Trial) -> Tables:
     """Return the tables for constant data, with as few points as there are polynomials.
 
     An orthonormal basis takes the place of the points, since ∫ fg = Σ f_m g_m.
@@ -134,7 +134,7 @@ def _simplified(weights: Weights, trial: Trial) -> Tables:
 
 @functools.cache
 def _linear(weights: Weights, trial: Trial) -> Tables:
-    tables = _simplified(weights, trial)
+    tables = simplified_tables(weights, trial)
     hats = weights.element.hats
     test = np.einsum("iqa,ij->jqa", tables.test, hats)
     return replace(tables, test=test, trial=tables.trial @ hats)

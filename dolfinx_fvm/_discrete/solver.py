@@ -3,6 +3,8 @@
 import functools
 from dataclasses import replace
 
+import numpy as np
+
 from dolfinx_fvm._algebra.degree_solver import DegreeSolver
 from dolfinx_fvm._algebra.equations import Equations, free_dropped
 from dolfinx_fvm._algebra.linear_solver import IN_FULL, LinearSolver, Result, Tolerance
@@ -10,7 +12,7 @@ from dolfinx_fvm._algebra.options import Options
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._discrete import anchoring
-from dolfinx_fvm._discrete.assembly import assemble
+from dolfinx_fvm._discrete.assembly import assemble, dirichlet_values, lifted_load
 from dolfinx_fvm._discrete.correction import corrected, shifted
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
@@ -58,6 +60,18 @@ class Solver:
         with self._watch("solve"):
             finished = self._approximation(rough.system, self._equations, self._linear.finish())
         return replace(finished, iterations=rough.iterations + finished.iterations)
+
+    def solve_like(self, other: System) -> Approximation | None:
+        """Solve a system that has the latest one's matrix, or return None if we hold no such."""
+        if self._equations is None or self._may_float:
+            return None
+        fixed, given = dirichlet_values(other)
+        rhs = np.where(fixed, 0.0, lifted_load(other, given))
+        rtol = 1e-8 if other.space.element.degree == 1 else 1e-11
+        result = self._linear.solve_again(rhs, rtol)
+        return Approximation(
+            other, [other.space.halo.extend(given + result.values)], result.iterations
+        )
 
     def forget(self) -> None:
         """Free all matrices. The next level is solved on its own."""

@@ -19,7 +19,7 @@ from dolfinx_fvm._discrete.measure import Graded, Measure
 from dolfinx_fvm._dual import weights
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of
 from dolfinx_fvm._mesh.lineage import reorder
-from dolfinx_fvm._mesh.nodes import number_nodes
+from dolfinx_fvm._mesh.nodes import number_nodes, pattern_of, with_ghost_cells
 from dolfinx_fvm._mesh.topology import positions
 
 #: A function as arrays on the owned and ghost unknowns that add up to it: its rounded values, and
@@ -62,7 +62,10 @@ class Space:
         self.layout = layout = self.forest.layout
         self.comm = layout.comm
         self.element = measure.element
-        self._nodes = number_nodes(layout, self.element) if self.element.degree > 1 else None
+        self._nodes = None
+        if self.element.degree > 1:
+            nodes = number_nodes(layout, pattern_of(self.element), layout.cells[: layout.owned])
+            self._nodes = with_ghost_cells(layout, nodes)
         self.halo = layout.vertex_halo if self._nodes is None else self._nodes.halo
         cells = np.arange(len(layout.cells), dtype=np.int32)
         self.owned_cells = cells[: layout.owned]

@@ -95,6 +95,10 @@ class System:
                 total += values.sum(axis=0)
         return reduce(self.space.comm, total)
 
+    def given(self, data: Mapping[Expr, Array | Field]) -> "System":
+        """Return the system with the values of more placeholders."""
+        return replace(self, data={**self.data, **data})
+
     def inputs(self, u: Parts = ()) -> Inputs:
         """Return what the kernels read, with the parts of u for the method's placeholders."""
         functions = self.method.functions
@@ -150,7 +154,11 @@ def system_on(mesh: AdaptiveMesh, method: Method, earlier: SourceFits | None = N
 
     The `earlier` fits are those of the mesh that was refined, and serve the cells that were not.
     """
-    space = Space(mesh, method.measure)
+    return system_in(Space(mesh, method.measure), method, earlier)
+
+
+def system_in(space: Space, method: Method, earlier: SourceFits | None = None) -> System:
+    """Like `system_on`, for a space that exists."""
     layout = space.layout
     law = method.law
     if law.radius is not None and space.forest.projections:
@@ -167,7 +175,7 @@ def system_on(mesh: AdaptiveMesh, method: Method, earlier: SourceFits | None = N
     if method.kernels.source_samples is None:
         return system
     samples = _sample_source(system, method.kernels.source_samples, earlier)
-    return replace(system, data={**system.data, method.functions.sampled_source: samples})
+    return system.given({method.functions.sampled_source: samples})
 
 
 def _sample_source(system: System, kernel: Kernel, earlier: SourceFits | None) -> Field:

@@ -15,6 +15,7 @@ from dolfinx_fvm._algebra.linear_solver import Tolerance
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import checked_squares
 from dolfinx_fvm._backend.parallel import reduce, together, together_with_user
+from dolfinx_fvm._estimate.goals import Answer
 from dolfinx_fvm._mesh.adaptive import forest_of
 from dolfinx_fvm._post.solution import Solution, publish
 
@@ -53,12 +54,16 @@ class Assessment:
             fraction. It is an `energy` if η has those units, and otherwise the `share` 1.
         is_round_off: Whether η is 0 up to round-off, so that refining would gain nothing.
         columns: Further numbers for the level's row in the history.
+        relative_error: What `rtol` is compared to, or None if there is no such measure.
+        goal: What is known of the run's goal, if it has one.
     """
 
     estimate: Estimate
     discretisation_error: Tolerance
     is_round_off: bool
     columns: Mapping[str, float] = field(default_factory=dict)
+    relative_error: float | None = None
+    goal: Answer | None = None
 
 
 #: An estimator is called once or twice on each level, on all ranks.

@@ -148,7 +148,7 @@ class ResidualForms:
     def _projected(
         self, over: Integral, R: Expr, rule: Rule, rest: Kernel | None = None
     ) -> Projected:
-        samples = Kernel(self._measure.comm, over([R, 1], rule), by_point=True)
+        samples = self._measure.compile_by_point(over([R, 1], rule))
         return Projected(samples, rule, self._degree - 1, rest)
 
     # Beyond pure diffusion, each weight is the inverse of the strongest of diffusion, convection

@@ -54,6 +54,13 @@ def kinks(system: System) -> Array | None:
     return np.divide(rates, np.sqrt(areas.clip(min=0)), np.zeros_like(rates), where=areas > 0)
 
 
+def distance_weights(system: System) -> Array:
+    """Return the weights of the owned cells' squared indicators."""
+    layout = system.space.layout
+    centroids = layout.x[layout.cells[: layout.owned], : layout.dim].mean(axis=1)
+    return _weights(system, centroids, system.space.volumes[: layout.owned] ** (1 / layout.dim))
+
+
 def _weights(system: System, centroids: Array, sizes: Array) -> Array:
     """Return min(1, (distance + h) / L)^(d - 1/2) for the nearest source, with L = |Ω|^(1/d).
 

@@ -47,7 +47,12 @@ def levels(
         cell_limit: No level has more cells. A refinement that would pass the limit takes only the
             marked cells with the largest indicators. The run stops at the first level with 80% of
             the limit, or earlier if not even one cell can be refined.
-        estimator: "residual" is the paper's, and the default. A function of your own takes a
+        goal: A `Flux`, a `Mean` or a `Value`. The mesh is refined for it, and each level has it
+            as `goal`, with an interval.
+        rtol: Stop when the half-width of that interval is at most this times the goal. Without a
+            goal, stop when the upper bound of the error is at most this times |||u|||.
+        estimator: "residual" is the paper's, and the default. "flux" is that of `error_bound`,
+            which `goal` and `rtol` select. A function of your own takes a
             `Solution` on all ranks, and returns η(T)² for each owned cell, or an `Estimate`. It
             may return a pair of that and `{name: number}`, which become columns of the history.
         uniform: Mark all cells.
@@ -102,7 +107,7 @@ def adapt(
 ) -> Level:
     """Run the adaptive loop to its end, and return the last level. Collective.
 
-    The arguments are those of `levels`, with `tol`, `max_cells`, `max_levels` or `cell_limit`.
+    The arguments are those of `levels`, with a stopping rule such as `rtol` or `max_cells`.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)

@@ -95,7 +95,9 @@ def cycle(
         else:
             row = stages.row(number, solution, assessment, marking)
         history = appended(history, row)
-        level = Level(solution, assessment.estimate, marking.cells, history, reason)
+        level = Level(
+            solution, assessment.estimate, marking.cells, history, reason, assessment.goal
+        )
         for observe in observers:
             observe(level)
         yield level

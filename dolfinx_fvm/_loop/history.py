@@ -17,7 +17,8 @@ from dolfinx_fvm._backend.checks import check_choice
 from dolfinx_fvm._backend.files import write_text
 from dolfinx_fvm._io.tables import table
 
-_CONVERGING = ("eta", "osc", "error", "l2_error", "distance", "step")
+_BOUNDS = ("lower_bound", "upper_bound")
+_CONVERGING = ("eta", "osc", "error", "l2_error", "distance", "step", "goal_error", *_BOUNDS)
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,9 @@ class Row:
             f"osc {self.osc:.3e}",
         ]
         for name, value in vars(self).items():
-            if value is not None and (name == "error" or name not in _STANDARD_COLUMNS):
-                items.append(f"{name} {value:.4e}")
+            is_missing = value is None or (name in _BOUNDS and math.isnan(value))
+            if not is_missing and (name == "error" or name not in _STANDARD_COLUMNS):
+                items.append(f"{name} {value:.{8 if name == 'goal' else 4}e}")
         return "  ".join([*items, f"its {self.iterations:2}", f"{self.seconds:7.2f} s"])
 
     def __reduce__(self) -> tuple[object, ...]:

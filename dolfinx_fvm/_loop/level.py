@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._estimate.estimator import Estimate
+from dolfinx_fvm._estimate.goals import Answer
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._post.solution import Solution
 
@@ -17,9 +18,11 @@ class Level:
         estimate: Its indicators.
         marked_cells: The local indices of the owned cells in M, which `cell_limit` may shorten.
         history: The rows up to this level's, which is `history[-1]`.
-        reason: Why the run stops here, or None if it goes on: "tol", "max_cells", "max_levels",
-            "cell_limit", or "converged" if η is 0 up to round-off. If the next mesh cannot be made,
-            the last level comes once more with "floating point" or "index limit".
+        reason: Why the run stops here, or None if it goes on: "tol", "rtol", "max_cells",
+            "max_levels", "cell_limit", or "converged" if η is 0 up to round-off. If the next mesh
+            cannot be made, the last level comes once more with "floating point" or "index limit".
+        goal: If the run has a goal, its `value`, the ends `lower` and `upper` of its interval,
+            `is_guaranteed`, and else the `reason`. It prints as "9.491 ± 0.009 (guaranteed)".
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -33,3 +36,4 @@ class Level:
     marked_cells: Array = field(repr=False)
     history: History = field(repr=False)
     reason: str | None
+    goal: Answer | None = None

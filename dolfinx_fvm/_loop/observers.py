@@ -22,6 +22,7 @@ from dolfinx_fvm._review.oscillations import oscillations
 from dolfinx_fvm._review.sources import unseen_sources
 
 _CHEAP_TO_REVIEW = 50_000  # Cells.
+_LONG_RUN = 100_000
 
 
 def observers_for(stages: Stages, stored: History | None = None) -> list[Observer]:
@@ -103,17 +104,21 @@ class ConvergenceReview:
         self._stages = stages
         self._tol = stages.settings.tol or math.inf
         self._has_seen_growth = False
+        self._has_seen_zero = False
 
     def __call__(self, level: Level) -> None:
         """Look at the latest rows."""
         row = level.history[-1]
-        if level.reason == "converged" and row.eta > self._tol:
+        has_rtol = self._stages.settings.rtol is not None and level.goal is None
+        if level.reason == "converged" and (row.eta > self._tol or has_rtol):
             warn(
                 f"The run stops above tol, as η = {row.eta:.3g} is round-off. If u has a large "
                 "offset, subtract it from the data.",
                 RuntimeWarning,
             )
-        if not self._has_seen_growth and _keeps_growing(level.history):
+        if level.goal is not None:  # η need not fall where the goal does not feel it.
+            self._review_goal(level)
+        elif not self._has_seen_growth and _keeps_growing(level.history):
             self._has_seen_growth = True
             # Only a uniform run goes on when η is round-off, which grows with the cells.
             if (
@@ -126,6 +131,19 @@ class ConvergenceReview:
                 "only now finding a narrow feature, the solution has no finite energy. Look for "
                 "Dirichlet values that jump, as at the cut of an angle, or for a source that is "
                 "not square-integrable.",
+                RuntimeWarning,
+            )
+
+    def _review_goal(self, level: Level) -> None:
+        goal = level.goal
+        rtol = self._stages.settings.rtol
+        if goal is None or rtol is None or self._has_seen_zero:
+            return
+        is_late = level.reason == "converged" or level.history[-1].cells > _LONG_RUN
+        if is_late and goal.lower <= 0 <= goal.upper:
+            self._has_seen_zero = True
+            warn(
+                f"The goal is {goal}, and so may be 0, which no rtol fits. Give a cell_limit too.",
                 RuntimeWarning,
             )
 

@@ -11,6 +11,7 @@ from dolfinx_fvm._backend.checks import check_choice, check_number
 from dolfinx_fvm._backend.files import PathLike
 from dolfinx_fvm._discrete.methods import METHODS
 from dolfinx_fvm._estimate.estimator import UserEstimator
+from dolfinx_fvm._estimate.goals import Flux, Goal, Mean, Value
 from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._estimate.residual_forms import MESH_SIZES
 from dolfinx_fvm._loop.marking import check_theta
@@ -29,7 +30,7 @@ PAPER: Mapping[str, Any] = MappingProxyType(
 
 # A restart may change these. It must repeat all others, so a new option is checked by default.
 _FREE_ON_RESTART = (
-    *("tol", "max_cells", "max_levels", "cell_limit", "petsc_options"),
+    *("tol", "rtol", "max_cells", "max_levels", "cell_limit", "petsc_options"),
     *("verbose", "out", "overwrite", "checkpoint"),
 )
 
@@ -42,6 +43,8 @@ class Settings:
     theta: float = 0.5
     theta_osc: float | None = None
     tol: float | None = None
+    rtol: float | None = None
+    goal: Goal | None = None
     max_cells: float | None = None
     max_levels: int | None = None
     cell_limit: float | None = None
@@ -69,6 +72,8 @@ class Settings:
                 close = difflib.get_close_matches(name, names, 1)
                 hint = f"Did you mean {close[0]}?" if close else f"There are {', '.join(names)}."
                 raise TypeError(f"An adaptive run has no option {name!r}. {hint}")
+        if options.get("goal") is not None or options.get("rtol") is not None:
+            options.setdefault("estimator", "flux")
         return cls(**options)
 
     @classmethod
@@ -88,7 +93,7 @@ class Settings:
     @property
     def has_stopping_rule(self) -> bool:
         """Whether the run ends by itself."""
-        rules = (self.tol, self.max_cells, self.max_levels, self.cell_limit)
+        rules = (self.tol, self.rtol, self.max_cells, self.max_levels, self.cell_limit)
         return any(rule is not None for rule in rules)
 
     @property
@@ -96,6 +101,7 @@ class Settings:
         """The settings that decide which levels a run has, but not where it ends, as plain data."""
         values = {name: value for name, value in vars(self).items() if name not in _FREE_ON_RESTART}
         values["theta_osc"] = self.osc_bulk
+        values["goal"] = self.goal and repr(self.goal)
         if callable(self.estimator):
             values["estimator"] = "a function"
         return values
@@ -104,7 +110,8 @@ class Settings:
         """Refuse a run that would not end."""
         if not self.has_stopping_rule:
             raise ValueError(
-                "The run has no stopping rule. Give tol, max_cells or max_levels, or a cell_limit."
+                "The run has no stopping rule. Give tol, max_cells or max_levels, or a cell_limit "
+                "or rtol."
             )
 
     def __post_init__(self) -> None:
@@ -124,13 +131,17 @@ class Settings:
                 f"estimator must be {', '.join(map(repr, ESTIMATORS))}, or a function from a "
                 f"Solution to the squared indicators of its owned cells, not {self.estimator!r}."
             )
+        if not isinstance(self.goal, Flux | Mean | Value | None):
+            raise TypeError(f"goal must be a Flux, a Mean or a Value, not {self.goal!r}.")
+        if (self.goal is not None or self.rtol is not None) and self.estimator != "flux":
+            raise ValueError(f'goal and rtol need estimator="flux", not {self.estimator!r}.')
         for name in ("uniform", "dirichlet_oscillation", "verbose", "overwrite"):
             flag = getattr(self, name)
             if flag not in (True, False):
                 raise TypeError(f"{name} must be True or False, not {flag!r}.")
         if self.bisections is not None:
             check_bisections(self.bisections)
-        for name in ("tol", "max_cells", "max_levels", "cell_limit"):
+        for name in ("tol", "rtol", "max_cells", "max_levels", "cell_limit"):
             value = getattr(self, name)
             if value is not None:
                 check_number(name, value, whole=name == "max_levels")

@@ -12,6 +12,7 @@ from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.solver import Solver
 from dolfinx_fvm._discrete.system import SourceFits, source_fits, system_on
 from dolfinx_fvm._estimate.estimator import Assessment, Estimate, Estimator, from_function
+from dolfinx_fvm._estimate.goal_estimator import GoalEstimator
 from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._loop.cell_limit import Proposal
 from dolfinx_fvm._loop.history import Row, with_columns
@@ -73,7 +74,7 @@ class Stages:
             system = system_on(mesh, self.method, self._fits)
             self._fits = source_fits(system)
         approximation = self._solver.solve(system, IN_FULL if is_last else tolerance)
-        if is_last:
+        if is_last and self.settings.goal is None:  # The dual problem needs them.
             self.free()
         return solution_of(approximation)
 
@@ -179,5 +180,7 @@ class Stages:
         settings = self.settings
         if callable(settings.estimator):
             return from_function(settings.estimator)
+        if settings.goal is not None:
+            return GoalEstimator(settings.goal, self._solver, settings.petsc_options)
         make = ESTIMATORS[settings.estimator]
         return make(self.method, settings.mesh_size, settings.dirichlet_oscillation)

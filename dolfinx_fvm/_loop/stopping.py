@@ -13,11 +13,13 @@ StoppingRule = Callable[[int, AdaptiveMesh, Assessment | None], str | None]
 
 
 def stopping_rule(stages: Stages) -> StoppingRule:
-    """Return the rule of `tol`, `max_cells`, `max_levels` and `cell_limit`. It is collective."""
+    """Return the rule of the tolerances and of the limits on the size. It is collective."""
     settings = stages.settings
 
     def reason(number: int, mesh: AdaptiveMesh, assessment: Assessment | None) -> str | None:
         if assessment is not None:
+            if settings.rtol is not None and _relative_error(assessment) <= settings.rtol:
+                return "rtol"
             if assessment.is_round_off and not settings.uniform:
                 return "converged"
             if settings.tol is not None and assessment.estimate.eta <= settings.tol:
@@ -34,6 +36,15 @@ def stopping_rule(stages: Stages) -> StoppingRule:
         return None
 
     return reason
+
+
+def _relative_error(assessment: Assessment) -> float:
+    if assessment.relative_error is None:
+        raise ValueError(
+            "No mesh meets rtol, since a point source or a jump in the Dirichlet values gives the "
+            "error an infinite energy. Give a goal, such as goal=Flux(tag), or stop by max_cells."
+        )
+    return assessment.relative_error
 
 
 def at_once(reason: str) -> StoppingRule:

@@ -90,9 +90,7 @@ def _cells_to_share(corners: Array, halo: Halo, sharing: Array) -> Array:
     names = np.sort(halo.global_indices(facets), axis=1)
     asker, asked = exchange(halo.comm, sharing[j, 1], names[i])
     at = find_rows(names, asked)
-    # Not np.unique, whose first plain call imports numpy.ma in the middle of a run.
-    codes = np.sort(asker[at >= 0].astype(np.int64) << 32 | cell[at[at >= 0]])
-    return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], 2**32))
+    return _distinct_pairs(asker[at >= 0], cell[at[at >= 0]])
 
 
 def with_ghosts(halo: Halo, numbers: Array, owners: Array) -> tuple[Array, Array, Halo]:
@@ -119,10 +117,39 @@ def add_ghosts(corners: Array, state: Cells, x: Array, halo: Halo, sharing: Arra
 
     Collective. The result lists the vertices of each cell as `corners` does.
     """
+    return _with_cells(corners, state, x, halo, sharing, _cells_to_share(corners, halo, sharing))
+
+
+def with_vertex_ghosts(layout: Layout) -> Layout:
+    """Return the mesh with all cells at the owned cells' vertices as ghosts. Collective.
+
+    Its owned cells and its vertices keep their numbers.
+    """
+    corners = layout.cells[: layout.owned]
+    sharing = layout.sharing
+    is_shared = np.zeros(layout.vertex_halo.size, bool)
+    is_shared[sharing[:, 0]] = True
+    near = topology.cells_with(corners, is_shared, at_least=1)
+    i, j = join(corners[near].ravel(), sharing[:, 0])
+    pairs = _distinct_pairs(sharing[j, 1], near[i // corners.shape[1]])
+    return _with_cells(corners, layout.state, layout.x, layout.vertex_halo, sharing, pairs)
+
+
+def _distinct_pairs(ranks: Array, cells: Array) -> Array:
+    """Return the distinct rows (rank, cell), in order."""
+    # Not np.unique, whose first plain call imports numpy.ma in the middle of a run.
+    codes = np.sort(ranks.astype(np.int64) << 32 | cells)
+    return np.column_stack(np.divmod(codes[np.diff(codes, prepend=-1) > 0], 2**32))
+
+
+def _with_cells(
+    corners: Array, state: Cells, x: Array, halo: Halo, sharing: Array, pairs: Array
+) -> Layout:
+    """Send the cells of the pairs (rank, cell), and append those that arrive. Collective."""
     comm = halo.comm
     n = len(corners)
     start = offset(comm, n)
-    rank, cell = _cells_to_share(corners, halo, sharing).T
+    rank, cell = pairs.T
     v = corners[cell]
     owner, ghost, their_numbers, their_owners, their_x, regions = exchange(
         comm, rank, start + cell, halo.global_indices(v), halo.ranks(v), x[v], state.region[cell]

@@ -26,17 +26,27 @@ def mean(system: System, u: Array, cells: Tag | None, facets: Tag | None) -> flo
     """Return the mean of u over a group, or over the domain. Collective."""
     space = system.space
     entities = _entities(space, cells, facets)
-    if facets is None:
-        integral, size = system.total(system.method.cached(_over_cells), entities, [u])
-    elif system.measure.is_revolved and _is_axis(space, entities):
-        integral, size = _along_axis(space, u, entities)
+    if facets is not None and system.measure.is_revolved and _is_axis(space, entities):
+        integral, extent = _along_axis(space, u, entities)
     else:
-        kernel = system.method.cached(_over_facets)
-        on_boundary = space.layout.on_boundary(entities)
-        outer = system.total(kernel, entities[on_boundary], [u])
-        both_sides = system.total(kernel, entities[~on_boundary], [u])
-        integral, size = outer + both_sides / 2
-    return float(integral / size)
+        integral, extent = _integrals(system, u, entities)
+    return float(integral / extent)
+
+
+def size(system: System, cells: Tag | None, facets: Tag | None) -> float:
+    """Return the measure of a group, or of the domain. Collective."""
+    space = system.space
+    return float(_integrals(system, np.zeros(space.halo.size), _entities(space, cells, facets))[1])
+
+
+def _integrals(system: System, u: Array, entities: Array) -> Array:
+    """Return ∫u and ∫1 over cells or facets. Collective."""
+    if entities.ndim == 1:
+        return system.total(system.method.cached(_over_cells), entities, [u])
+    kernel = system.method.cached(_over_facets)
+    on_boundary = system.space.layout.on_boundary(entities)
+    outer = system.total(kernel, entities[on_boundary], [u])
+    return outer + system.total(kernel, entities[~on_boundary], [u]) / 2
 
 
 def extrema(space: Space, u: Array, cells: Tag | None, facets: Tag | None) -> tuple[float, float]:

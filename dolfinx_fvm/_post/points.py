@@ -19,7 +19,7 @@ def values_at(space: Space, u: Array, points: npt.ArrayLike, outside: float | No
     with together(space.comm):
         if not isinstance(outside, numbers.Real | None) or isinstance(outside, bool):
             raise TypeError(f"outside must be a number such as np.nan, or None, not {outside!r}.")
-        x = _as_points(points, layout.dim)
+        x = as_points(points, layout.dim)
     checksum = zlib.crc32(x.ravel(), outside is None)
     least, greatest = extremes(space.comm, np.array([checksum], float))
     if least != greatest:
@@ -40,7 +40,7 @@ def values_at(space: Space, u: Array, points: npt.ArrayLike, outside: float | No
     return values
 
 
-def _as_points(points: npt.ArrayLike, d: int) -> Array:
+def as_points(points: npt.ArrayLike, d: int) -> Array:
     """Return points as (n, 3), or refuse them."""
     wanted = f"points must be real numbers in the shape (n, {d}), or one point"
     try:

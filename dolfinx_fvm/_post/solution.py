@@ -10,6 +10,7 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.cpp import ufl_element
 from dolfinx_fvm._backend.element import DEGREES
 from dolfinx_fvm._backend.parallel import any_rank
+from dolfinx_fvm._balance.export import flux_function
 from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.system import Approximation, system_on
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
@@ -201,6 +202,22 @@ class Solution:
         """
         found = approximation_of(self)
         return Fluxes(found.system, found.parts).through_interface(tag, out_of)
+
+    def flux(self) -> dolfinx.fem.Function:
+        """Return the flux -A∇u + bu as a Raviart-Thomas `Function` that balances each cell.
+
+        Its divergence is the projection of f - cu, and it meets the flux conditions, for FVM and
+        FEM alike. Its space is `("RT", degree + 1)`, and in 1D a Lagrange space of one component.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> flux = fvm.solve(fvm.Problem(source=1), square).flux()
+            >>> defect = dolfinx.fem.form((ufl.div(flux) - 1) ** 2 * ufl.dx)
+            >>> dolfinx.fem.assemble_scalar(defect) < 1e-20
+            True
+        """
+        found = approximation_of(self)
+        return flux_function(found.system, found.parts)
 
     def boxes(self) -> Boxes:
         """Return the volumes and sources of the boxes, and the flux through each dual face.

@@ -98,6 +98,26 @@ class Law:
         """Return a vector's normal component on a facet, as the facet's cell sees it."""
         return ufl.dot(self.symbols.from_inside(vector), self.symbols.n)
 
+    def prescribed_outflow(self, condition: Condition, u: Expr) -> Expr:
+        """Return the total outward flux that a flux condition asks for, if the solution is u."""
+        return self.transfer(condition) * u - condition.g
+
+    def transfer(self, condition: Condition) -> Expr:
+        """Return by how much a flux condition's outflow grows with u."""
+        alpha = ufl.zero() if condition.alpha is None else condition.alpha
+        return alpha if self.b is None or condition.is_total else alpha + self.outward(self.b)
+
+    def resisted(self, vector: Expr) -> Expr:
+        """Return A⁻¹ times a vector or a matrix."""
+        return ufl.inv(self.A) * vector if self.A.ufl_shape else vector / self.A
+
+    @property
+    def expansion(self) -> Expr:
+        """The divergence of b, cell by cell."""
+        if self.b is None:
+            return ufl.zero()
+        return divergence(self.b) + (0 if self.radius is None else self.b[0] / self.radius)
+
     def energy(self, e: Expr) -> Expr:
         """Return the integrand of |||e|||², which is A∇e·∇e + max(c, 0) e²."""
         return ufl.dot(self.A * ufl.grad(e), ufl.grad(e)) + self.decay * e**2

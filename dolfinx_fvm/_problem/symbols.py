@@ -73,6 +73,10 @@ class Symbols:
         self._numbers[constant] = np.array(value, float)
         return constant
 
+    def indicator(self, labels: Array) -> ufl.Coefficient:
+        """Return what is 1 on the cells with these labels, and 0 on the others."""
+        return self._region_field(np.isin(range(len(self._regions.members)), labels).astype(float))
+
     def kept(self, expression: Expr) -> Expr:
         """Add a constant 0. UFL then keeps the term and its mesh, even if the rest vanishes."""
         return expression + self.number(np.zeros(expression.ufl_shape))

@@ -1,0 +1,147 @@
+"""The estimator for a goal. docs/bounds.md has the formulas."""
+
+import math
+
+import numpy as np
+
+from dolfinx_fvm._algebra.linear_solver import Tolerance
+from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import any_rank
+from dolfinx_fvm._backend.stopwatch import Stopwatch
+from dolfinx_fvm._balance.distance import distances
+from dolfinx_fvm._balance.equilibration import Equilibration, Pair
+from dolfinx_fvm._balance.improving import by_cell
+from dolfinx_fvm._balance.residual import Function
+from dolfinx_fvm._discrete.solver import Solver
+from dolfinx_fvm._discrete.system import Approximation, System
+from dolfinx_fvm._estimate.bound import STRONG, Bounds, convective_weights, upper_bound
+from dolfinx_fvm._estimate.dual import Dual
+from dolfinx_fvm._estimate.estimator import Assessment
+from dolfinx_fvm._estimate.goals import Answer, Goal, Value
+from dolfinx_fvm._post.solution import Solution, approximation_of
+
+
+class GoalEstimator:
+    """The `Estimator` that encloses a goal. It sees the levels in their order. It is collective."""
+
+    def __init__(self, goal: Goal, solver: Solver, options: Options | None) -> None:
+        """Take the run's solver, whose matrix also serves a dual problem without convection."""
+        self._goal = goal
+        self._solver = solver
+        self._options = options
+        self._dual: Dual | None = None
+        self._own_solver: Solver | None = None
+        self._latest: tuple[object, Array] | None = None  # A level's generation, and z there.
+
+    def __call__(self, solution: Solution) -> Assessment:
+        """Solve the dual problem, and weigh the residuals."""
+        approximation = approximation_of(solution)
+        system = approximation.system
+        if self._dual is None:
+            self._dual = Dual(self._goal, solution, system)
+        dual_system = self._dual.system(system)
+        z = self._dual_solution(self._dual, system, dual_system)
+        bounds = Bounds(approximation)
+        primal = bounds.found
+        dual = Equilibration(dual_system, [z], like=primal)
+
+        noise = primal.round_off * dual.norm + dual.round_off * primal.norm
+        reason = self._doubt(bounds, dual)
+        if reason:
+            value = self._dual.plain_value(solution)
+            width, squared = _estimated(primal, dual)
+            tolerance = Tolerance(share=1.0)
+        else:
+            is_symmetric = system.law.b is None
+            u, w = (primal.improved, dual.improved) if is_symmetric else (primal.best, dual.best)
+            value = self._dual.direct_part(primal.medium, system, dual_system, u.function)
+            shift, width = _enclosed(primal, u, dual, w)
+            value += shift
+            squared = u.squared * dual.total(w.squared) + primal.total(u.squared) * w.squared
+            tolerance = Tolerance(energy=upper_bound(primal, u))
+        noise += 1e-14 * abs(value)
+        is_round_off = width <= 10 * noise
+        width += noise
+
+        answer = Answer(value, value - width, value + width, reason is None, reason)
+        return Assessment(
+            bounds.estimate(bounds.scaled(squared)),
+            tolerance,
+            is_round_off,
+            {**bounds.columns, "goal": value, "goal_error": width},
+            relative_error=width / abs(value) if value else math.inf,
+            goal=answer,
+        )
+
+    def _dual_solution(self, dual: Dual, primal: System, system: System) -> Array:
+        """Return z. A level that is estimated twice needs it only once."""
+        generation = system.space.forest.line[-1]
+        if self._latest is not None and self._latest[0] is generation:
+            return self._latest[1]
+        found: Approximation | None = None
+        is_symmetric = primal.law.b is None
+        if is_symmetric and not dual.is_floating:
+            found = self._solver.solve_like(system)
+        if found is None:
+            self._own_solver = self._own_solver or Solver(dual.method, self._options, Stopwatch())
+            found = self._own_solver.solve(system)
+            if is_symmetric and not dual.is_floating:  # Only a stored level lacks its matrix.
+                self._own_solver = None
+        self._latest = (generation, found.parts[0])
+        return found.parts[0]
+
+    def _doubt(self, bounds: Bounds, dual: Equilibration) -> str | None:
+        """Return why the interval has no guarantee, or None."""
+        if isinstance(self._goal, Value):
+            return "the goal is a value at a point"
+        if bounds.doubt:
+            return bounds.doubt.reason
+        if where := dual.first.lifting.jump:
+            return f"the goal's facets touch other Dirichlet facets at {where}"
+        if any_rank(dual.system.space.comm, (dual.medium.peclet > STRONG).any()):
+            return "convection dominates in some cells"
+        return None
+
+
+def _estimated(primal: Equilibration, dual: Equilibration) -> tuple[float, Array]:
+    """Return an estimate of the error of the solution's own goal, and its share in each cell."""
+    products = np.sqrt(primal.first.squared * dual.first.squared) * convective_weights(primal)
+    return primal.total(products), products
+
+
+def _enclosed(primal: Equilibration, u: Pair, dual: Equilibration, z: Pair) -> tuple[float, float]:
+    """Return by how much the interval's centre exceeds the direct part, and its radius."""
+    medium = primal.medium
+    fields = medium.fields
+    # The residual of u tested with z, and the dual flux through what u misses of its values.
+    shift = primal.total(u.residual.tested * by_cell(medium, z.function))
+    cells, facets = u.lifting.facets.T
+    rows = fields.per_facet * facets[:, None] + np.arange(fields.per_facet)
+    shift += primal.total(z.flux.moments[cells[:, None], rows] * u.lifting.means)
+
+    eta = math.sqrt(primal.total(u.terms.squared))
+    dual_eta = math.sqrt(dual.total(z.terms.squared))
+    if primal.system.law.b is not None or eta == 0 or dual_eta == 0:
+        return shift, dual_eta * (
+            upper_bound(primal, u) + math.sqrt(primal.total(u.lifting.energy))
+        )
+
+    # The energy product of two errors is a difference of two squares, each of which has a bound.
+    kappa = math.sqrt(dual_eta / eta)
+
+    def both(ours: Array, theirs: Array) -> Array:
+        return kappa * ours + theirs / kappa
+
+    assert u.function.v is not None
+    assert z.function.v is not None
+    added = Function(both(u.function.u, z.function.u), both(u.function.v, z.function.v))
+    plus2 = distances(medium, primal.system, added, both(u.flux.moments, z.flux.moments)).flux
+    minus2 = 2 * (kappa * u.terms.distance) ** 2 + 2 * (z.terms.distance / kappa) ** 2 - plus2
+    _, oscillation, reaction, robin = map(both, u.terms, z.terms)
+    plus, minus = (
+        primal.total((np.sqrt(square.clip(min=0)) + oscillation) ** 2 + reaction**2 + robin**2)
+        for square in (plus2, minus2)
+    )
+    lifted = math.sqrt(primal.total(u.lifting.energy))
+    return shift + (plus - minus) / 8, (plus + minus) / 8 + dual_eta * lifted

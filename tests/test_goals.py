@@ -1,0 +1,146 @@
+"""Intervals around a flux, a mean or a value."""
+
+import numpy as np
+import pytest
+import ufl
+
+import dolfinx_fvm as fvm
+import helpers
+from dolfinx_fvm._estimate.goals import Answer
+
+ODD = np.arange(1, 400, 2)
+#: For -Δu = 1 on the unit square, by Fourier's series: the mean of u, and u at the centre.
+MEAN = 1 / 12 - (16 / np.pi**5 * np.tanh(ODD * np.pi / 2) / ODD**5).sum()
+CENTRE = 1 / 8 - (4 / np.pi**3 * (-1.0) ** (ODD // 2) / ODD**3 / np.cosh(ODD * np.pi / 2)).sum()
+
+
+def square(comm, n=2, d=2):
+    return helpers.tagged(helpers.jittered(comm, d, n), interface=True)
+
+
+def run(problem, mesh, goal, truth, rtol, guaranteed=True, **options):
+    """Check each level's interval, and return the last level."""
+    for level in fvm.levels(problem, mesh, goal=goal, rtol=rtol, max_cells=1e5, **options):
+        if level.goal.is_guaranteed:
+            assert level.goal.lower <= truth <= level.goal.upper
+    assert level.reason == "rtol"
+    assert level.goal.is_guaranteed == guaranteed, level.goal
+    assert level.goal.lower <= truth <= level.goal.upper
+    assert level.goal.upper - level.goal.value <= rtol * abs(level.goal.value)
+    return level
+
+
+@pytest.mark.parametrize(("method", "degree", "rtol"), [("fvm", 1, 1e-5), ("fem", 2, 1e-7)])
+def test_a_mean(comm, method, degree, rtol):
+    problem = fvm.Problem(source=1)
+    last = run(problem, square(comm), fvm.Mean(), MEAN, rtol, method=method, degree=degree)
+    assert last.history[-1].cells < 10_000
+
+
+def test_a_value_is_estimated(comm):
+    last = run(fvm.Problem(source=1), square(comm), fvm.Value((0.5, 0.5)), CENTRE, 2e-3, False)
+    assert "point" in str(last.goal)
+    assert last.goal.value == pytest.approx(last.solution.at((0.5, 0.5)))
+
+
+def wave(x):
+    return ufl.exp(x[0]) * ufl.cos(x[1] + 0.5) + x[0] ** 2
+
+
+ACROSS = np.sin(1.5) - np.sin(0.5)  # The integral of cos(y + 1/2).
+
+
+@pytest.mark.parametrize(
+    ("goal", "truth"),
+    [
+        (fvm.Flux("left"), ACROSS),
+        (fvm.Flux("right"), -np.e * ACROSS - 2),
+        (fvm.Flux(("left", "right", "back")), (1 - np.e) * (ACROSS - np.sin(1.5)) - 2),
+        (fvm.Mean(cells="west"), 2 * (np.sqrt(np.e) - 1) * ACROSS + 1 / 12),
+        (fvm.Mean(facets="right"), np.e * ACROSS + 1),
+        (fvm.Mean(facets=("middle", "left")), (np.sqrt(np.e) + 1) * ACROSS / 2 + 1 / 8),
+    ],
+    ids=str,
+)
+def test_each_kind_of_goal(comm, goal, truth):
+    problem = fvm.Problem.manufactured(wave, neumann=["front", "back"], robin={"right": 2})
+    run(problem, square(comm), goal, truth, 1e-5)
+
+
+def test_a_mean_where_only_the_mean_fixes_u(comm):
+    # u = cos πx, whose mean on the left half is 2 / π.
+    problem = fvm.Problem(source=lambda x: ufl.pi**2 * ufl.cos(ufl.pi * x[0]), dirichlet=None)
+    run(problem, square(comm, 4), fvm.Mean(cells="west"), 2 / np.pi, 1e-4)
+
+
+def test_the_heat_that_a_rod_gives_off(comm):
+    # -Δu + 4u = 0 with u = I₀(2r) / I₀(2), which takes up 4π I₁(2) / I₀(2).
+    special = pytest.importorskip("scipy.special")
+    problem = fvm.Problem(reaction=4, dirichlet={"right": 1}, axisymmetric=True)
+    truth = -4 * np.pi * special.i1(2) / special.i0(2)
+    run(problem, square(comm), fvm.Flux("right"), truth, 1e-4)
+
+
+def test_the_hot_lid(comm):
+    problem = fvm.Problem(dirichlet={("left", "right", "front"): 0, "back": 1})
+    truth = (8 / (np.pi * ODD[:20] * np.sinh(np.pi * ODD[:20]))).sum()
+    last = run(problem, square(comm, 8), fvm.Flux("front"), truth, 1e-3, False)
+    assert "jump" in last.goal.reason
+
+
+def test_dirichlet_tags_that_touch(comm):
+    last = run(fvm.Problem(source=1), square(comm), fvm.Flux("left"), 0.25, 2e-3, False)
+    assert "touch" in last.goal.reason
+
+
+@pytest.mark.parametrize(("A", "rtol", "guaranteed"), [(0.5, 1e-3, True), (1e-4, 2e-2, False)])
+def test_convection(comm, A, rtol, guaranteed):
+    # u = x - (exp((x - 1) / A) - exp(-1 / A)) / (1 - exp(-1 / A)), with a layer on the right.
+    problem = fvm.Problem(A, source=1, velocity=(1, 0), dirichlet={("left", "right"): 0})
+    layer = A * (np.exp(-0.5 / A) - np.exp(-1 / A)) - np.exp(-1 / A) / 2
+    truth = 0.25 + 2 * layer / np.expm1(-1 / A)
+    run(problem, square(comm), fvm.Mean(cells="west"), truth, rtol, guaranteed)
+
+
+def test_a_run_continues_with_its_goal(comm, shared_dir):
+    def adapt(communicator, **options):
+        options = {"goal": fvm.Mean(), "algebraic_fraction": 0, "verbose": False} | options
+        return fvm.adapt(fvm.Problem(source=1), square(communicator), **options)
+
+    adapt(comm, rtol=1e-3, checkpoint=shared_dir)
+    continued = adapt(comm, rtol=2e-5, checkpoint=shared_dir)
+    alone = adapt(helpers.MPI.COMM_SELF, rtol=2e-5)
+    assert list(continued.history.column("cells")) == list(alone.history.column("cells"))
+    assert continued.goal.upper == pytest.approx(alone.goal.upper, rel=1e-10)
+    assert adapt(comm, rtol=2e-5, checkpoint=shared_dir).goal.is_guaranteed
+    with pytest.raises(ValueError, match="goal was"):
+        adapt(comm, rtol=2e-5, checkpoint=shared_dir, goal=fvm.Mean(cells="west"))
+
+
+def test_bad_goals_are_refused(comm):
+    def adapt(goal):
+        fvm.adapt(fvm.Problem(source=1), square(comm), goal=goal, max_levels=1, verbose=False)
+
+    with pytest.raises(TypeError, match="goal must be"):
+        adapt("left")
+    with pytest.raises(ValueError, match="'lift' is unknown"):
+        adapt(fvm.Flux("lift"))
+    with pytest.raises(ValueError, match="interior facet"):
+        adapt(fvm.Flux("middle"))
+    with pytest.raises(ValueError, match="outside the mesh"):
+        adapt(fvm.Value((2, 0)))
+    with pytest.raises(ValueError, match="not both"):
+        fvm.Mean(cells="west", facets="left")
+
+
+@pytest.mark.parametrize(
+    ("value", "width", "text"),
+    [
+        (9.4912, 0.0083, "9.491 ± 0.009"),
+        (9.49149, 0.0089, "9.491 ± 0.010"),
+        (-0.25, 1.51e-4, "-0.25000 ± 0.00016"),
+        (123456.0, 410.0, "1.235e+05 ± 5e+02"),
+    ],
+)
+def test_the_printed_interval_holds_the_exact_one(value, width, text):
+    assert str(Answer(value, value - width, value + width, True)) == f"{text} (guaranteed)"
