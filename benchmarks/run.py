@@ -195,6 +195,18 @@ def linear(_: int) -> None:
     table("Cost per cell", itertools.starmap(row, cases))
 
 
+def bounds(repeats: int) -> None:
+    """Time a bound beside the whole run that made its mesh, and two guaranteed heat flows."""
+
+    def row(case: str) -> dict[str, object]:
+        runs = [report(under_mpi(1, HERE / "bounds.py", case)) for _ in range(repeats)]
+        medians = {key: statistics.median(run[key] for run in runs) for key in runs[0]}
+        return {"problem": case} | {key: f"{value:,.6g}" for key, value in medians.items()}
+
+    table("The cost of a bound", map(row, ERRORS))
+    table("The time to a guaranteed heat flow", map(row, ["roof", "iron_bar"]))
+
+
 def cold(_: int) -> None:
     """Run the README's example with an empty compile cache, and again."""
     example = re.findall(
@@ -230,7 +242,7 @@ def counts(_: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (degrees, peers, linear, cold, counts)}
+    parts = {part.__name__: part for part in (degrees, peers, bounds, linear, cold, counts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")
     parser.add_argument("--repeats", type=int, default=3, help="of the comparison; default: 3")

@@ -14,6 +14,9 @@ import numpy as np
 import dolfinx_fvm as fvm
 from dolfinx_fvm._io.tables import table
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+import standards
+
 comm = MPI.COMM_WORLD
 
 
@@ -92,7 +95,49 @@ def degrees() -> Iterator[dict[str, object]]:
         }
 
 
-for part in (paper, rates, degrees):
+def bounds() -> Iterator[dict[str, object]]:
+    """The bounds over the error, on the meshes that they make."""
+    runs = [(name, {}, 1) for name in ("smooth", "lshape", "peak", "rotating", "layer", "lprism")]
+    runs += [("kellogg", {"gamma": gamma}, 1) for gamma in (0.5, 0.1)]
+    runs += [(name, {}, degree) for name in ("lshape", "lprism") for degree in (2, 3)]
+    for name, parameters, degree in runs:
+        problem, mesh = fvm.benchmarks.load(name, comm, **parameters)
+        options = {"degree": degree, "max_cells": 1e5 if degree == 1 else 2e4, "verbose": False}
+        history = fvm.adapt(problem, mesh, estimator="flux", **options).history
+        enclosed = sum(row.lower_bound <= row.error <= row.upper_bound for row in history)
+        late = [row for row in history if row.cells > 15_000]
+        yield {
+            "benchmark": ", ".join([name, *(f"γ = {value}" for value in parameters.values())]),
+            "degree": degree,
+            "cells": f"{late[-1].cells:,}",
+            "levels enclosed": f"{enclosed} of {len(history)}",
+            "least lower / error": min(row.lower_bound / row.error for row in late),
+            "greatest upper / error": max(row.upper_bound / row.error for row in late),
+            "greatest error √N": max(row.error * row.cells**0.5 for row in late),
+        }
+
+
+def goals() -> Iterator[dict[str, object]]:
+    """Guaranteed heat flows, and a flux through a rough field beside uniform refinement."""
+    runs = [
+        ("ISO 10211, case 2", standards.roof, "cold", 1e-5, False),
+        ("ISO 10211, case 4", standards.iron_bar, "cold", 1e-3, False),
+        ("log-normal field", standards.log_normal, "out", 5e-3, False),
+        ("log-normal field, uniform", standards.log_normal, "out", 5e-3, True),
+    ]
+    for title, case, tag, rtol, uniform in runs:
+        options = {"uniform": True, "bisections": 1} if uniform else {}
+        last = fvm.adapt(*case(), goal=fvm.Flux(tag), rtol=rtol, verbose=False, **options)
+        yield {
+            "problem": title,
+            "rtol": f"{rtol:g}",
+            "cells": f"{last.history[-1].cells:,}",
+            "result": str(last.goal),
+            "the solution's own flux": f"{last.solution.boundary_flux(tag):.6f}",
+        }
+
+
+for part in (paper, rates, degrees, bounds, goals):
     if part.__name__ in (sys.argv[1:] or [part.__name__]):
         rows = list(part())
         if comm.rank == 0:

@@ -81,6 +81,15 @@ def test_the_heat_that_a_rod_gives_off(comm):
     run(problem, square(comm), fvm.Flux("right"), truth, 1e-4)
 
 
+def test_quadrature_widens_the_interval(comm):
+    # The dual solution is 1, so the only error is that of ∫ f.
+    def source(x):
+        return ufl.exp(-200 * ((x[0] - 0.4) ** 2 + (x[1] - 0.55) ** 2))
+
+    problem = fvm.Problem(source=source, dirichlet={"left": 0})
+    run(problem, square(comm), fvm.Flux("left"), np.pi / 200, 1e-6)
+
+
 def test_the_hot_lid(comm):
     problem = fvm.Problem(dirichlet={("left", "right", "front"): 0, "back": 1})
     truth = (8 / (np.pi * ODD[:20] * np.sinh(np.pi * ODD[:20]))).sum()

@@ -69,6 +69,10 @@ class Sides:
     fitted: Array
     is_free: Array
 
+    def tested(self, element: Element) -> Array:
+        """Return ∫ t v (m, width) for an element's basis."""
+        return np.einsum("mq,mqi->mi", self.outflow, self.basis(element))
+
     def basis(self, element: Element, rows: Array | slice = slice(None)) -> Array:
         """Return an element's basis (m, points, width) on these sides."""
         return _on_facets(element, self.degree)[self.facets[rows, 1]]
@@ -132,8 +136,7 @@ def residual_of(medium: Medium, system: System, function: Function) -> Residual:
                 oscillation[cells] = np.sqrt(np.einsum("cq,cq->c", misfit, misfit / weights))
         sides = _sides(given, forms, function.u)
     np.add.at(divergence[:, 0], system.wells.cells, system.wells.loads.sum(axis=1))
-    on_sides = np.einsum("mq,mqi->mi", sides.outflow, sides.basis(fields.finer))
-    np.subtract.at(tested, sides.facets[:, 0], on_sides)
+    np.subtract.at(tested, sides.facets[:, 0], sides.tested(fields.finer))
 
     none = np.empty((0, 2), np.int32)
     dirichlet = [facets for each, facets in system.facets.items() if each.is_dirichlet]
@@ -217,7 +220,7 @@ def _sides(system: System, forms: Forms, u: Array) -> Sides:
     all_facets = [np.empty((0, 2), np.int32)]
     all_values = [np.empty((0, 4 * len(rule.weights)))]
     for each, kernel in forms.on_sides.items():
-        facets = system.facets[each] if isinstance(each, Condition) else system.source_facets[each]
+        facets = system.facets_of(each)
         all_facets.append(facets)
         all_values.append(system.evaluate(kernel, facets, [u]))
     facets = np.vstack(all_facets)

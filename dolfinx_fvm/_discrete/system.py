@@ -95,6 +95,10 @@ class System:
                 total += values.sum(axis=0)
         return reduce(self.space.comm, total)
 
+    def facets_of(self, each: Condition | FacetSource) -> Array:
+        """Return the `facets` of a condition, or the `source_facets` of a source."""
+        return self.facets[each] if isinstance(each, Condition) else self.source_facets[each]
+
     def given(self, data: Mapping[Expr, Array | Field]) -> "System":
         """Return the system with the values of more placeholders."""
         return replace(self, data={**self.data, **data})

@@ -11,19 +11,17 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.kernels.kernel import Field, Kernel
+from dolfinx_fvm._backend.kernels.kernel import Field
 from dolfinx_fvm._backend.parallel import together
-from dolfinx_fvm._balance.medium import Medium, fine_degree
-from dolfinx_fvm._balance.residual import Function, improvement, with_improvement
 from dolfinx_fvm._discrete import anchoring
 from dolfinx_fvm._discrete.assembly import assemble
 from dolfinx_fvm._discrete.system import System, system_in
-from dolfinx_fvm._dual.quadrature import simplex_rule
 from dolfinx_fvm._estimate.goals import Flux, Goal, Mean, Value
 from dolfinx_fvm._post import integrals
 from dolfinx_fvm._post.points import as_points
 from dolfinx_fvm._post.solution import Solution
 from dolfinx_fvm._problem.conditions import Condition
+from dolfinx_fvm._problem.law import Law
 from dolfinx_fvm._problem.sources import FacetSource, PointSource
 
 
@@ -82,7 +80,6 @@ class Dual:
         method = system.method
         functions = method.functions._replace(sampled_source=None)
         self.method = type(method)(dual, method.measure, functions, method.convection)
-        self._kernels: dict[tuple[object, bool], Kernel] = {}
 
     def plain_value(self, solution: Solution) -> float:
         """Return the goal as the solution gives it."""
@@ -109,44 +106,22 @@ class Dual:
             data[self._background] = np.array(1 / integrals.size(primal, None, None))
         return system_in(primal.space, self.method).given(data)
 
-    def direct_part(
-        self, medium: Medium, primal: System, dual: System, function: Function
-    ) -> float:
-        """Return the goal of a function, without what flows through Dirichlet facets."""
-        law = primal.law
-        is_improved = function.v is not None
-        u = primal.method.functions.u
-        if is_improved:
-            u += primal.method.cached(improvement)
-        given = with_improvement(medium, primal, function).given(dual.data)
-        measure = primal.measure
+    @property
+    def is_mean(self) -> bool:
+        """Whether the goal is a `Mean`, which the dual source gives where it is over cells."""
+        return isinstance(self._goal, Mean)
 
-        def integral(key: object, integrand: Expr, entities: Array) -> float:
-            if (key, is_improved) not in self._kernels:
-                if entities.ndim == 1:
-                    form = measure.over_cells(integrand, measure.cell_rule(small=True))
-                else:
-                    rule = simplex_rule(measure.d - 1, fine_degree(measure, small=False))
-                    form = measure.over_facets(integrand, rule)
-                self._kernels[key, is_improved] = measure.compile(form)
-            return float(given.total(self._kernels[key, is_improved], entities, [function.u])[0])
-
-        total = 0.0
-        if isinstance(self._goal, Mean):
-            total += integral("cells", dual.law.f * u, dual.space.owned_cells)
-        for source, facets in dual.source_facets.items():
-            total += integral(source, source.density * u / 2, facets)
+    def on_facets(self, law: Law, u: Expr) -> dict[Condition | FacetSource, Expr]:
+        """Return the goal's integrands on the dual's facets, except for Dirichlet fluxes."""
+        parts: dict[Condition | FacetSource, Expr] = {}
+        for source in self.method.law.facet_sources:
+            parts[source] = self._density * u
         for condition, stated in self._primal_of.items():
-            facets = dual.facets[condition]
-            if isinstance(self._goal, Flux):
-                if not stated.is_dirichlet:
-                    total += integral(condition, law.prescribed_outflow(stated, u), facets)
-                continue
-            integrand = self._density * (stated.g if stated.is_dirichlet else u)
-            is_outer = dual.space.layout.on_boundary(facets)
-            total += integral(condition, integrand, facets[is_outer])
-            total += integral(condition, integrand, facets[~is_outer]) / 2
-        return total
+            if self.is_mean:
+                parts[condition] = self._density * (stated.g if stated.is_dirichlet else u)
+            elif not stated.is_dirichlet:
+                parts[condition] = law.prescribed_outflow(stated, u)
+        return parts
 
     def _parts(self, system: System, condition: Condition) -> list[Condition]:
         """Return the dual conditions on a condition's facets: off the goal's, and on them."""

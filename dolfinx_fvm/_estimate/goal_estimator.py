@@ -11,13 +11,13 @@ from dolfinx_fvm._backend.parallel import any_rank
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._balance.distance import distances
 from dolfinx_fvm._balance.equilibration import Equilibration, Pair
-from dolfinx_fvm._balance.improving import by_cell
 from dolfinx_fvm._balance.residual import Function
 from dolfinx_fvm._discrete.solver import Solver
 from dolfinx_fvm._discrete.system import Approximation, System
 from dolfinx_fvm._estimate.bound import STRONG, Bounds, convective_weights, upper_bound
 from dolfinx_fvm._estimate.dual import Dual
 from dolfinx_fvm._estimate.estimator import Assessment
+from dolfinx_fvm._estimate.functional import Functional
 from dolfinx_fvm._estimate.goals import Answer, Goal, Value
 from dolfinx_fvm._post.solution import Solution, approximation_of
 
@@ -31,6 +31,7 @@ class GoalEstimator:
         self._solver = solver
         self._options = options
         self._dual: Dual | None = None
+        self._functional: Functional | None = None
         self._own_solver: Solver | None = None
         self._latest: tuple[object, Array] | None = None  # A level's generation, and z there.
 
@@ -55,10 +56,16 @@ class GoalEstimator:
         else:
             is_symmetric = system.law.b is None
             u, w = (primal.improved, dual.improved) if is_symmetric else (primal.best, dual.best)
-            value = self._dual.direct_part(primal.medium, system, dual_system, u.function)
+            self._functional = self._functional or Functional(
+                system.method, self._dual, is_symmetric
+            )
+            corrected = self._functional(primal, u, dual_system, w)
             shift, width = _enclosed(primal, u, dual, w)
-            value += shift
+            value = primal.total(corrected.values) + shift
             squared = u.squared * dual.total(w.squared) + primal.total(u.squared) * w.squared
+            squared = squared * (width / (primal.total(squared) or 1)) + corrected.doubts
+            width += primal.total(corrected.doubts)
+            noise += 1e-14 * primal.total(np.abs(corrected.values))
             tolerance = Tolerance(energy=upper_bound(primal, u))
         noise += 1e-14 * abs(value)
         is_round_off = width <= 10 * noise
@@ -111,14 +118,13 @@ def _estimated(primal: Equilibration, dual: Equilibration) -> tuple[float, Array
 
 
 def _enclosed(primal: Equilibration, u: Pair, dual: Equilibration, z: Pair) -> tuple[float, float]:
-    """Return by how much the interval's centre exceeds the direct part, and its radius."""
+    """Return by how much the interval's centre exceeds Q(u) + R(z), and its radius."""
     medium = primal.medium
     fields = medium.fields
-    # The residual of u tested with z, and the dual flux through what u misses of its values.
-    shift = primal.total(u.residual.tested * by_cell(medium, z.function))
+    # The dual flux through what u misses of its Dirichlet values.
     cells, facets = u.lifting.facets.T
     rows = fields.per_facet * facets[:, None] + np.arange(fields.per_facet)
-    shift += primal.total(z.flux.moments[cells[:, None], rows] * u.lifting.means)
+    shift = primal.total(z.flux.moments[cells[:, None], rows] * u.lifting.means)
 
     eta = math.sqrt(primal.total(u.terms.squared))
     dual_eta = math.sqrt(dual.total(z.terms.squared))

@@ -1,0 +1,124 @@
+"""The goal of a function u, corrected by its residual tested with z: Q(u) + R(z).
+
+This number is no small error term, so its quadrature counts. It is integrated with two rules, and
+what they disagree on widens the interval, and marks cells.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.kernels.kernel import Evaluator, Field, Kernel
+from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._balance.equilibration import Equilibration, Pair
+from dolfinx_fvm._balance.improving import by_cell
+from dolfinx_fvm._balance.medium import fine_degree
+from dolfinx_fvm._balance.residual import improvement, with_improvement
+from dolfinx_fvm._discrete.measure import Graded
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.system import System
+from dolfinx_fvm._dual.quadrature import simplex_rule
+from dolfinx_fvm._estimate.dual import Dual
+from dolfinx_fvm._problem.conditions import Condition
+from dolfinx_fvm._problem.expressions import is_cellwise_constant
+from dolfinx_fvm._problem.sources import FacetSource
+
+_RISE = 3  # The degrees by which the second rule is finer.
+_SAFETY = 2
+
+
+class Corrected(NamedTuple):
+    """Each owned cell's share of the number, and of the doubt about its quadrature."""
+
+    values: Array
+    doubts: Array
+
+
+class Functional:
+    """The compiled integrals. Creating and calling this are collective."""
+
+    def __init__(self, method: Method, dual: Dual, is_improved: bool) -> None:
+        """Compile for u, or for u with an improvement."""
+        law = method.law
+        self._measure = measure = method.measure
+        u = method.functions.u + (method.cached(improvement) if is_improved else 0)
+        self._z = z = law.symbols.field(law.symbols.space("P", measure.element.degree + 1))
+
+        residual = ufl.dot(law.flux(u), ufl.grad(z)) + (law.f - law.sink(u)) * z
+        self._in_cells: Graded | None = None
+        if not is_cellwise_constant(*law.operator_data, law.f):
+            self._in_cells = measure.graded(lambda small: self._finer(residual, small), [law.f, z])
+        self._of_mean = None
+        if dual.is_mean:
+            rule = measure.cell_rule(small=True)
+            self._of_mean = measure.compile(measure.over_cells(dual.method.law.f * u, rule))
+
+        self._residuals: dict[Condition | FacetSource, tuple[Kernel, Kernel]] = {}
+        for each in law.conditions:
+            if not each.is_dirichlet and not is_cellwise_constant(each.g, law.transfer(each)):
+                self._residuals[each] = self._on_facets(-law.prescribed_outflow(each, u) * z)
+        for source in law.facet_sources:
+            density = law.symbols.from_inside(source.density)
+            self._residuals[source] = self._on_facets(density * z / 2)
+        self._direct = {
+            each: self._on_facets(part) for each, part in dual.on_facets(law, u).items()
+        }
+
+    def __call__(self, primal: Equilibration, u: Pair, dual: System, z: Pair) -> Corrected:
+        """Integrate."""
+        medium = primal.medium
+        layout = medium.space.layout
+        table = by_cell(medium, z.function)
+        values = np.einsum("ci,ci->c", u.residual.tested, table)
+        doubts = np.zeros(layout.owned)
+        system = with_improvement(medium, primal.system, u.function).given(dual.data)
+        system = system.given({self._z: Field(table)})
+        parts = [u.function.u]
+
+        def in_cells(kernel: Evaluator | Graded) -> Iterator[tuple[Array, Array]]:
+            for cells, results in system.run(kernel, medium.space.owned_cells, parts):
+                yield cells, results[:, 0]
+
+        def twice(kernels: tuple[Kernel, Kernel], facets: Array) -> tuple[Array, Array]:
+            first, second = (system.evaluate(each, facets, parts)[:, 0] for each in kernels)
+            np.add.at(doubts, facets[:, 0], np.abs(second - first))
+            return first, second
+
+        with together(layout.comm):
+            if self._in_cells is not None:
+                sides = u.residual.sides
+                tested = sides.tested(medium.fields.finer)
+                on_sides = np.einsum("mi,mi->m", tested, table[sides.facets[:, 0]])
+                coarser = values + np.bincount(sides.facets[:, 0], on_sides, layout.owned)
+                for cells, finer in in_cells(self._in_cells):
+                    doubts[cells] += np.abs(finer - coarser[cells])
+                    values[cells] += finer - coarser[cells]
+            if self._of_mean is not None:
+                for cells, integrals in in_cells(self._of_mean):
+                    values[cells] += integrals
+            for each, kernels in self._residuals.items():
+                facets = system.facets_of(each)
+                first, second = twice(kernels, facets)
+                np.add.at(values, facets[:, 0], second - first)
+            for each, kernels in self._direct.items():
+                facets = dual.facets_of(each)
+                shares = np.where(layout.on_boundary(facets), 1, 0.5)
+                np.add.at(values, facets[:, 0], shares * twice(kernels, facets)[1])
+        return Corrected(values, _SAFETY * doubts)
+
+    def _finer(self, integrand: Expr, small: bool) -> Kernel:
+        measure = self._measure
+        rule = simplex_rule(measure.d, fine_degree(measure, small) + (2 if small else _RISE))
+        return measure.compile(measure.over_cells(integrand, rule))
+
+    def _on_facets(self, integrand: Expr) -> tuple[Kernel, Kernel]:
+        """Compile with the rule of the residual, and with a finer one."""
+        measure = self._measure
+        degree = fine_degree(measure, small=False)
+        rules = [simplex_rule(measure.d - 1, degree + rise) for rise in (0, _RISE)]
+        first, second = (measure.compile(measure.over_facets(integrand, rule)) for rule in rules)
+        return first, second
