@@ -1,10 +1,15 @@
 """A few steps of CG, for a minimum of which every iterate is of use."""
 
+from pathlib import Path
+
 import numpy as np
 
 from dolfinx_fvm._algebra.operator import Operator
 from dolfinx_fvm._backend.arrays import Array, dot
+from dolfinx_fvm._backend.loops import Loops
 from dolfinx_fvm._backend.parallel import reduce
+
+LOOPS = Loops(Path(__file__).with_suffix(".c"))
 
 
 def descend(
@@ -16,30 +21,28 @@ def descend(
     The flags and the right-hand side cover the owned unknowns, and the result the ghosts too.
     """
     halo = operator.halo
+    n = halo.owned
+    LOOPS.load(halo.comm)
     diagonal = operator.diagonal()
-    scaling = np.divide(1, diagonal, np.zeros(halo.owned), where=is_free & (diagonal > 0))
-    x = np.zeros(halo.owned)
-    direction, product = np.zeros((2, halo.size))
-    p = direction[: halo.owned]
-    Ap = product[: halo.owned]
+    scaling = np.divide(1, diagonal, np.zeros(n), where=is_free & (diagonal > 0))
+    x, direction, product = (np.zeros(halo.size) for _ in range(3))
     residual = rhs.copy()
+    our_size = np.array([dot(scaling * residual, residual)])
     size = np.inf
     for step in range(1, steps + 1):
-        scaled = scaling * residual
         before = size
-        size = float(reduce(halo.comm, dot(scaled, residual)))
+        size = float(reduce(halo.comm, our_size)[0])
         if size <= 1e-14 * share * energy or size == 0:
             break
-        p *= size / before
-        p += scaled
+        LOOPS.turn(n, size / before, scaling, residual, direction)
         operator.multiply(direction, product)
-        curvature = float(reduce(halo.comm, dot(p, Ap)))
+        curvature = float(reduce(halo.comm, dot(direction[:n], product[:n])))
         if not curvature > 1e-12 * size:  # The directions are redundant, and this one is void.
             break
-        x += size / curvature * p
-        residual -= size / curvature * Ap
+        LOOPS.advance(n, size / curvature, direction, product, scaling, x, residual, our_size)
         gain = size / curvature * size
         energy -= gain
         if step * gain < share * energy:
             break
-    return halo.extend(x)
+    halo.update_ghosts(x)
+    return x

@@ -85,7 +85,10 @@ def for_degree_cycle(is_early: bool) -> Options:
     With the preconditioner on the left, GMRES measures the error in u, which a full solve needs.
     The flexible kind saves one cycle, which counts when there are only two or three.
     """
-    return {"ksp_type": "fgmres" if is_early else "gmres", "ksp_max_it": 100}
+    # PETSc takes the memory for ten steps at once, unless there is a restart before.
+    if is_early:
+        return {"ksp_type": "fgmres", "ksp_gmres_restart": 5, "ksp_max_it": 100}
+    return {"ksp_type": "gmres", "ksp_gmres_restart": 8, "ksp_max_it": 150}
 
 
 def checked(user: Options | None) -> Options:
@@ -106,7 +109,7 @@ def overridden(defaults: Options, user: Options) -> Options:
     if any(key.startswith("mg_levels_pc_") for key in user):
         options.pop("mg_levels_ksp_chebyshev_eigenvalues", None)
     if "ksp_type" in user:
-        for key in ("ksp_pc_side", "ksp_norm_type", "ksp_fcg_mmax"):
+        for key in ("ksp_pc_side", "ksp_norm_type", "ksp_fcg_mmax", "ksp_gmres_restart"):
             options.pop(key, None)
     return {**options, **user}
 

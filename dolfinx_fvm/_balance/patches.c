@@ -5,6 +5,12 @@
 #include <stdint.h>
 #include <string.h>
 
+/* With a constant width, the compiler unrolls the loops over a cell and spares the divisions. */
+#define INLINE static inline __attribute__((always_inline))
+#define FOR_WIDTH(function, ...) \
+  (width == 4 ? function(4, __VA_ARGS__) : width == 3 ? function(3, __VA_ARGS__) \
+                                                      : function(2, __VA_ARGS__))
+
 /* List the corners at each vertex. `start` has two more places than vertices, and is 0 on entry. */
 void list_corners(int64_t n, const int32_t *cells, int64_t vertices, int32_t *start,
                   int32_t *corners) {
@@ -15,8 +21,8 @@ void list_corners(int64_t n, const int32_t *cells, int64_t vertices, int32_t *st
 
 /* On each side with a twin, write the mean of both sides' outflows, weighted by their resistances.
  * Each cell has a row of `stride` moments, which starts with `count` for each facet. */
-void average(int32_t width, int64_t n, int32_t count, int32_t stride, const int32_t *twins,
-             const double *resistance, const double *own, double *mean) {
+INLINE void average_in(int width, int64_t n, int32_t count, int32_t stride, const int32_t *twins,
+                       const double *resistance, const double *own, double *mean) {
   for (int64_t side = 0; side < n * width; side++) {
     int64_t twin = twins[side];
     if (twin < 0) continue;
@@ -28,6 +34,11 @@ void average(int32_t width, int64_t n, int32_t count, int32_t stride, const int3
     for (int i = 0; i < count; i++)
       mean[here + i] = (ours * own[here + i] - theirs * own[there + i]) / (ours + theirs);
   }
+}
+
+void average(int32_t width, int64_t n, int32_t count, int32_t stride, const int32_t *twins,
+             const double *resistance, const double *own, double *mean) {
+  FOR_WIDTH(average_in, n, count, stride, twins, resistance, own, mean);
 }
 
 /* Return a distance after one more edge. It grows even if the edge is too short to count, and the
@@ -50,9 +61,9 @@ static inline void rise(Entry *heap, int64_t at, Entry entry) {
 
 /* Lower the distances of the first `owned` vertices along paths from the seeds (Dijkstra). The heap
  * has room for the seeds and for each pair of corners of a cell. */
-void spread(int32_t width, const int32_t *cells, const int32_t *start, const int32_t *corners,
-            const double *resistance, int64_t owned, int64_t count, const int64_t *seeds,
-            double *room, double *distance) {
+INLINE void spread_in(int width, const int32_t *cells, const int32_t *start, const int32_t *corners,
+                      const double *resistance, int64_t owned, int64_t count, const int64_t *seeds,
+                      double *room, double *distance) {
   Entry *heap = (Entry *)room;
   int64_t size = 0;
   for (int64_t i = 0; i < count; i++) rise(heap, size++, (Entry){distance[seeds[i]], seeds[i]});
@@ -75,6 +86,12 @@ void spread(int32_t width, const int32_t *cells, const int32_t *start, const int
       }
     }
   }
+}
+
+void spread(int32_t width, const int32_t *cells, const int32_t *start, const int32_t *corners,
+            const double *resistance, int64_t owned, int64_t count, const int64_t *seeds,
+            double *room, double *distance) {
+  FOR_WIDTH(spread_in, cells, start, corners, resistance, owned, count, seeds, room, distance);
 }
 
 /* For each owned vertex that is nearer by an edge than by its own `exit`, write that edge as the
@@ -148,10 +165,10 @@ static inline void solve_network(int m, double *links, double *ground, double *s
  * the surplus of each corner. Write those of the n cells, by side and by vertex. A side with an
  * `exit` resistance of at least 0 leads to the ground, and so does a cell's leak. `place` has room
  * for each cell, and `room` for a network of the most cells at a vertex. */
-void solve_patches(int32_t width, int64_t n, int64_t vertices, const int32_t *cells,
-                   const int32_t *start, const int32_t *corners, const int32_t *twins,
-                   const double *resistance, const double *exit, const double *leaks,
-                   const double *surplus, int32_t *place, double *room, double *flows) {
+INLINE void solve_patches_in(int width, int64_t n, int64_t vertices, const int32_t *cells,
+                             const int32_t *start, const int32_t *corners, const int32_t *twins,
+                             const double *resistance, const double *exit, const double *leaks,
+                             const double *surplus, int32_t *place, double *room, double *flows) {
   for (int64_t v = 0; v < vertices; v++) {
     const int32_t *around = corners + start[v];
     int m = start[v + 1] - start[v];
@@ -190,4 +207,12 @@ void solve_patches(int32_t width, int64_t n, int64_t vertices, const int32_t *ce
       }
     }
   }
+}
+
+void solve_patches(int32_t width, int64_t n, int64_t vertices, const int32_t *cells,
+                   const int32_t *start, const int32_t *corners, const int32_t *twins,
+                   const double *resistance, const double *exit, const double *leaks,
+                   const double *surplus, int32_t *place, double *room, double *flows) {
+  FOR_WIDTH(solve_patches_in, n, vertices, cells, start, corners, twins, resistance, exit, leaks,
+            surplus, place, room, flows);
 }

@@ -16,7 +16,7 @@ from dolfinx_fvm._backend.kernels import source
 LANES = 8  # As in kernel.c.
 _LONGEST_UNROLLED = 9
 _MOST_UNROLLED_POINTS = 4
-_LONGEST_AT_ONE_POINT = 20  # The unknowns of a cubic on a tetrahedron.
+_LONGEST_AT_ONE_POINT = 35  # The unknowns of a quartic on a tetrahedron.
 
 # glibc declares its vector functions only under this macro. GCC would fuse sin and cos into a call
 # that has no vector version, unless sin is an ordinary function (see the compiler's flags).
