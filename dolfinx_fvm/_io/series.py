@@ -1,6 +1,7 @@
 """The levels of a run as one series for ParaView."""
 
 import errno
+import math
 import os
 import re
 import xml.etree.ElementTree as ET
@@ -25,6 +26,7 @@ from dolfinx_fvm._estimate.estimator import Estimate
 from dolfinx_fvm._estimate.residual import estimate
 from dolfinx_fvm._mesh.adaptive import forest_of
 from dolfinx_fvm._mesh.groups import Groups
+from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.lineage import reorder
 from dolfinx_fvm._mesh.patch import unsigned
 from dolfinx_fvm._mesh.topology import positions
@@ -94,7 +96,7 @@ class Series:
                 self._levels = self._open(overwrite, append)
         self._levels = self._comm.bcast(self._levels)
 
-    def write(self, level: _Level | Solution) -> None:
+    def write(self, level: _Level | Solution, *functions: dolfinx.fem.Function) -> None:
         """Add a level, with `u` on its nodes and the fields below on its cells. Collective.
 
         The cells are VTK's Lagrange cells of the solution's degree.
@@ -108,16 +110,24 @@ class Series:
         Args:
             level: A `Level`, whose number is the time; it may repeat the latest, but not go back.
                 Or a `Solution`, which is estimated here, and gets the next number.
+            *functions: Scalar or vector functions on the solution's mesh, such as
+                `solution.flux()`. Each goes on the nodes under its `name`. The cells then have
+                nodes of their own, and the highest degree among u and these, so that jumps and
+                whole polynomials are kept.
 
         Example:
             >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
             >>> solution = fvm.solve(fvm.Problem(source=1), square)
             >>> fvm.Series("solution.pvd").write(solution)
+            >>> fvm.Series("balanced.pvd").write(solution, solution.flux())
         """
         latest = self._levels[-1] if self._levels else -1
         with together(self._comm):
             if not isinstance(level, Solution | _Level):
-                raise TypeError(f"level must be a Level or a Solution, not {type(level).__name__}.")
+                raise TypeError(
+                    f"level must be a Level or a Solution, not {type(level).__name__}. "
+                    "Functions come after it, as in write(solution, solution.flux())."
+                )
             solution = level if isinstance(level, Solution) else level.solution
             number = latest + 1 if isinstance(level, Solution) else level.history[-1].level
             if forest_of(solution.mesh).comm != self._comm:
@@ -127,8 +137,11 @@ class Series:
                     f"{self._path} has reached level {latest}, so level {number} comes too late. "
                     "Give each run its own series."
                 )
+        msh = solution.mesh.mesh
+        with together(self._comm):
+            _check_functions(functions, msh)
         indicators = estimate(level) if isinstance(level, Solution) else level.estimate
-        self._write_pieces(number, _functions(solution, indicators))
+        self._write_pieces(number, _functions(solution, indicators, functions))
         levels = sorted({*self._levels, number})
         with together(self._comm):
             if self._comm.rank == 0:
@@ -200,8 +213,29 @@ def _check_whole(path: Path) -> None:
             raise OSError(errno.EIO, f"Cannot write {path}: it was cut short. Is the disk full?")
 
 
-def _functions(solution: Solution, indicators: Estimate) -> list[dolfinx.fem.Function]:
-    """Return u and the fields on the cells. Collective."""
+def _check_functions(functions: Sequence[dolfinx.fem.Function], msh: dolfinx.mesh.Mesh) -> None:
+    """Refuse a user's functions that cannot be written beside u."""
+    names = {"u"}
+    for f in functions:
+        if not isinstance(f, dolfinx.fem.Function):
+            raise TypeError(f"A series takes Functions after the level, not {type(f).__name__}.")
+        if f.function_space.mesh is not msh:
+            raise ValueError(f"The function {f.name!r} must be on this level's solution.mesh.mesh.")
+        element = f.ufl_element()
+        if element.is_mixed or element.is_quadrature or f.ufl_shape not in [(), (1,), (2,), (3,)]:
+            raise ValueError(
+                f"The function {f.name!r} must be a scalar or a vector of up to three components, "
+                "in a space that is neither mixed nor of quadrature points."
+            )
+        if f.name in names:
+            raise ValueError(f"Two fields on the nodes are named {f.name!r}. Set another `name`.")
+        names.add(f.name)
+
+
+def _functions(
+    solution: Solution, indicators: Estimate, further: Sequence[dolfinx.fem.Function]
+) -> list[dolfinx.fem.Function]:
+    """Return u, the user's further functions, and the fields on the cells. Collective."""
     approximation = approximation_of(solution)
     system = approximation.system
     forest = system.space.forest
@@ -225,7 +259,12 @@ def _functions(solution: Solution, indicators: Estimate) -> list[dolfinx.fem.Fun
     space = layout.oriented_space()  # ParaView integrates with signed volumes.
     scalars = dolfinx.fem.functionspace(space.mesh, ("DG", 0))
     vectors = dolfinx.fem.functionspace(space.mesh, ("DG", 0, (3,)))  # ParaView's have three parts.
-    functions = [_on_even_nodes(system.space, approximation.parts[0], space)]
+    if further:
+        on_nodes = {"u": solution.u} | {f.name: f for f in further}
+        degree = max(f.ufl_element().embedded_superdegree for f in on_nodes.values())
+        functions = [_on_own_nodes(f, name, degree, layout, space) for name, f in on_nodes.items()]
+    else:
+        functions = [_on_even_nodes(system.space, approximation.parts[0], space)]
     for name, values in fields.items():
         f = dolfinx.fem.Function(scalars if values.ndim == 1 else vectors, name=name)
         rows = f.x.array.reshape(-1, *values.shape[1:])
@@ -256,6 +295,36 @@ def _on_even_nodes(
     basis = element.values(to_barycentric(even.basix_element.points))
     u.x.array[u.function_space.dofmap.list.reshape(table.shape)] = table @ basis.T
     return u
+
+
+def _on_own_nodes(
+    f: dolfinx.fem.Function,
+    name: str,
+    degree: int,
+    layout: Layout,
+    oriented: dolfinx.fem.FunctionSpace,
+) -> dolfinx.fem.Function:
+    """Like `_on_even_nodes`, for a function that may jump between cells. Collective."""
+
+    def broken(msh: dolfinx.mesh.Mesh, shape: tuple[int, ...]) -> dolfinx.fem.Function:
+        variant = basix.LagrangeVariant.equispaced
+        element = basix.ufl.element("DG", msh.basix_cell(), degree, variant, shape=shape or None)
+        return dolfinx.fem.Function(dolfinx.fem.functionspace(msh, element), name=name)
+
+    source = broken(f.function_space.mesh, f.ufl_shape)
+    source.interpolate(f)
+    source.x.scatter_forward()
+    components = math.prod(f.ufl_shape)
+    table = source.x.array.reshape(-1, components)[source.function_space.dofmap.list]
+
+    oriented_cells = oriented.dofmap.list.reshape(layout.cells.shape)
+    at = positions(oriented_cells, np.ascontiguousarray(layout.dolfinx_cells))
+    table = reorder(source.ufl_element().basix_element, table, at)
+
+    target = broken(oriented.mesh, (3,) if f.ufl_shape else ())
+    dofmap = target.function_space.dofmap
+    target.x.array.reshape(-1, dofmap.bs)[dofmap.list, :components] = table
+    return target
 
 
 def _flux_at_centroid(method: Method) -> Kernel:
