@@ -7,8 +7,8 @@ Each function returns a matplotlib `Figure`, and takes these keywords:
 - `path`: A file to save the figure to, in the format of its suffix.
 - `overwrite`: Replace that file if it exists.
 
-All but `convergence` are collective. Rank 0 gathers what is shown, draws, and alone reads these
-keywords. The other ranks get None.
+All but `convergence` and `goal` are collective. Rank 0 gathers what is shown, draws, and alone
+reads these keywords. The other ranks get None.
 
 `mesh`, `solution` and `indicators` show a 1D mesh by a graph over x, and a 3D mesh by its surface.
 They also take:
@@ -35,7 +35,7 @@ from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._mesh.request import bisection_counts
 from dolfinx_fvm._pictures import curves, fields
 from dolfinx_fvm._pictures.canvas import finish, prepare
-from dolfinx_fvm._pictures.convergence import draw_convergence
+from dolfinx_fvm._pictures.convergence import draw_convergence, draw_goal
 from dolfinx_fvm._pictures.frames import open_panels
 from dolfinx_fvm._pictures.options import Cut, Zoom, checked_numbers, checked_view
 from dolfinx_fvm._pictures.scene import Scene
@@ -46,12 +46,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "indicators", "line", "mesh", "solution"]
+__all__ = ["convergence", "goal", "indicators", "line", "mesh", "solution"]
+
+_USUAL_COLUMNS = ("error", "eta", "osc")
 
 
 def convergence(
     histories: History | Mapping[Any, History],
-    columns: str | Sequence[str] = ("error", "eta", "osc"),
+    columns: str | Sequence[str] = _USUAL_COLUMNS,
     *,
     slopes: Sequence[float] | None = None,
     title: str | None = None,
@@ -63,7 +65,9 @@ def convergence(
 
     Args:
         histories: One history, several by their names, or a `Sweep`.
-        columns: What to draw. Values that are missing or not positive are left out.
+        columns: What to draw. Values that are missing or not positive are left out. With "eta"
+            come the guaranteed bounds of the error as a band, and with the default columns the
+            half-width of a goal's interval, where a history has these.
         slopes: The slopes of the triangles. By default they are those of -1/3, -1/2, -2/3, -1,
             -4/3, -3/2, -2, -3 and -4 that are within 0.05 of a curve's fitted rate, or within 5%.
         title: See the module.
@@ -79,22 +83,66 @@ def convergence(
         >>> figure.axes[0].lines[0].get_xdata().tolist()
         [8.0, 32.0, 128.0]
     """
-    if isinstance(histories, Sweep):
-        histories = {f"θ = {theta:g}, θ′ = {osc:g}": h for (theta, osc), h in histories.items()}
-    by_name = histories if isinstance(histories, Mapping) else {"": histories}
     columns = [columns] if isinstance(columns, str) else list(columns)
+    by_name = _by_name(histories)
     for history in by_name.values():
-        if not isinstance(history, History):
-            raise TypeError(
-                f"histories must be a History or a dict of them, but has {type(history).__name__}."
-            )
         for column in columns:
             check_choice("The column", column, history.columns)
+    has_goal = any("goal_error" in history.columns for history in by_name.values())
+    if has_goal and tuple(columns) == _USUAL_COLUMNS:
+        columns.append("goal_error")
     if slopes is not None:
         _check_slopes(slopes)
     axes = prepare(axes, title)
     draw_convergence(axes, by_name, columns, slopes)
     return finish(axes, path, overwrite)
+
+
+def goal(
+    histories: History | Mapping[Any, History],
+    *,
+    title: str | None = None,
+    axes: "Axes | None" = None,
+    path: PathLike | None = None,
+    overwrite: bool = False,
+) -> "Figure":
+    """Draw a goal's value and interval over the number of cells. Not collective: save on one rank.
+
+    Args:
+        histories: One history of a run with a goal, several by their names, or a `Sweep`.
+        title: See the module.
+        axes: Likewise.
+        path: Likewise.
+        overwrite: Likewise.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> options = dict(goal=fvm.Mean(), uniform=True, max_levels=3, verbose=False)
+        >>> history = fvm.adapt(fvm.Problem(source=1), square, **options).history
+        >>> figure = fvm.plot.goal(history)
+        >>> figure.axes[0].lines[0].get_xdata().tolist()
+        [8.0, 32.0, 128.0]
+    """
+    by_name = _by_name(histories)
+    for history in by_name.values():
+        if not {"goal", "goal_error"} <= set(history.columns):
+            raise ValueError("The history has no goal. Give the run one, such as goal=Flux(tag).")
+    axes = prepare(axes, title)
+    draw_goal(axes, by_name)
+    return finish(axes, path, overwrite)
+
+
+def _by_name(histories: History | Mapping[Any, History]) -> dict[str, History]:
+    """Return the histories by their labels in a legend."""
+    if isinstance(histories, Sweep):
+        return {f"θ = {theta:g}, θ′ = {osc:g}": h for (theta, osc), h in histories.items()}
+    by_name = histories if isinstance(histories, Mapping) else {"": histories}
+    for history in by_name.values():
+        if not isinstance(history, History):
+            raise TypeError(
+                f"histories must be a History or a dict of them, but has {type(history).__name__}."
+            )
+    return {str(name): history for name, history in by_name.items()}
 
 
 def _check_slopes(slopes: Sequence[float]) -> None:
@@ -300,8 +348,8 @@ def indicators(
 
     Args:
         mesh: The mesh.
-        squared: The squares of the indicators on the owned cells, like `Estimate.eta2` or `osc2`.
-            Their roots are drawn.
+        squared: The squares of the indicators on the owned cells, like `Estimate.eta2` or
+            `error_bound(solution).squared`. Their roots are drawn.
         label: Text beside the colour bar.
         cut: See the module.
         view: Likewise.

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._pictures.canvas import (
     COLOURS,
@@ -27,7 +28,11 @@ _NAMES = {
     "l2_error": "L² error",
     "distance": "energy norm of the difference",
     "total_ratio": "FVM / FEM",
+    "lower_bound": "lower bound",
+    "upper_bound": "upper bound",
+    "goal_error": "goal's half-width",
 }
+_BAND_OPACITY = 0.22
 _NO_VALUES = "no positive values"
 _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"))
 
@@ -39,20 +44,48 @@ def draw_convergence(
     slopes: Sequence[float] | None,
     if_empty: str = _NO_VALUES,
 ) -> None:
-    """Draw columns over the number of cells on log-log axes, with slope triangles."""
+    """Draw columns over the number of cells on log-log axes, with slope triangles.
+
+    The bounds of the energy error come with η, as a band of which it is the upper edge.
+    """
     curves = _draw_columns(axes, histories, columns, if_empty)
+    if "eta" in columns:
+        _draw_bounds(axes, histories, columns.index("eta"))
     if axes.lines:
         axes.set_yscale("log")
     draw_triangles(axes, curves, slopes)
     add_legend(axes)
 
 
+def draw_goal(axes: "Axes", histories: Mapping[str, History]) -> None:
+    """Draw a goal's value in the band of its interval, over the number of cells."""
+    for k, (run, history) in enumerate(histories.items()):
+        cells = history.column("cells")
+        value = history.column("goal")
+        half_width = history.column("goal_error")
+        colour = COLOURS[k % len(COLOURS)]
+        _draw_band(axes, cells, value - half_width, value + half_width, colour)
+        axes.plot(
+            cells,
+            value,
+            label=run,
+            gid=IN_LEGEND if run else None,
+            color=colour,
+            linewidth=1.2,
+            **_marker_style("o", k),
+        )
+    _frame(axes, ["goal"])
+    _thin_out_ticks(axes)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    add_legend(axes)
+
+
 def comparison_figure(fvm: History, fem: History) -> "Figure":
-    """Draw the errors, estimators and imbalances of both methods, as far as they are known."""
+    """Draw the errors, estimators, goals and imbalances of both methods, as far as known."""
     histories = {"FVM": fvm, "FEM": fem}
     has_errors = any(np.isfinite(h.column("total_ratio")).any() for h in histories.values())
-    figure = new_figure(8, 6.4) if has_errors else new_figure(10.5, 3.4)
-    panels = figure.subplots(2, 2).ravel() if has_errors else figure.subplots(1, 3)
+    has_goal = {"goal", "goal_error"} <= set(fvm.columns)
+    figure, panels = _figure_with_panels(3 + has_errors + 2 * has_goal)
     # What relates the two methods is known on the meshes of each.
     meshes = {f"meshes of {name}": history for name, history in histories.items()}
     if len(fvm) == len(fem) and np.allclose(fvm.column("distance"), fem.column("distance"), atol=0):
@@ -65,13 +98,67 @@ def comparison_figure(fvm: History, fem: History) -> "Figure":
     if has_errors:
         titles.append("Ratio of the total errors")
         _draw_total_ratio(panels[2], meshes)
+    if has_goal:
+        titles += ["Goal and its interval", "Half-width of the interval"]
+        draw_goal(panels[-3], histories)
+        draw_convergence(panels[-2], histories, ["goal_error"], None)
     titles.append("Largest imbalance of a box")
     _draw_columns(panels[-1], histories, ["imbalance"])
     panels[-1].set_yscale("log")
     _add_legend_above_curves(panels[-1])
-    for axes, letter, title in zip(panels, "abcd", titles, strict=False):
+    for axes, letter, title in zip(panels, "abcdef", titles, strict=False):
         axes.set_title(f"({letter}) {title}", loc="left", fontsize="medium")
     return figure
+
+
+def _figure_with_panels(count: int) -> tuple["Figure", list["Axes"]]:
+    """Return a figure with three to six panels."""
+    if count == 3:
+        figure = new_figure(10.5, 3.4)
+        return figure, list(figure.subplots(1, 3))
+    in_a_row = math.ceil(count / 2)
+    figure = new_figure(4 * in_a_row, 6.4)
+    return figure, [figure.add_subplot(2, in_a_row, 1 + k) for k in range(count)]
+
+
+def _draw_bounds(axes: "Axes", histories: Mapping[str, History], column: int) -> None:
+    """Shade between the bounds where they are guaranteed, in the colour of a column's curve."""
+    colours = []
+    for k, history in enumerate(histories.values()):
+        if _has_bounds(history):
+            colour = COLOURS[(k if len(histories) > 1 else column) % len(COLOURS)]
+            lower = history.column("lower_bound")
+            upper = history.column("upper_bound")
+            _draw_band(axes, history.column("cells"), lower, upper, colour)
+            colours.append(colour)
+    if colours:
+        in_legend = colours[0] if len(colours) == 1 else "0.3"
+        style = {"linewidth": 7, "alpha": _BAND_OPACITY, "solid_capstyle": "butt"}
+        axes.plot([], [], label="error bounds", gid=IN_LEGEND, color=in_legend, **style)
+
+
+def _has_bounds(history: History) -> bool:
+    """Tell whether some level has both bounds of the energy error."""
+    if not {"lower_bound", "upper_bound"} <= set(history.columns):
+        return False
+    return bool((history.column("upper_bound") > 0).any())
+
+
+def _draw_band(axes: "Axes", cells: Array, lower: Array, upper: Array, colour: str) -> None:
+    """Shade between two curves. The bars show a level that has no neighbour."""
+    axes.fill_between(cells, lower, upper, color=colour, alpha=_BAND_OPACITY, linewidth=0)
+    axes.vlines(cells, lower, upper, color=colour, alpha=0.5, linewidth=0.8)
+
+
+def _marker_style(marker: str, run: int) -> dict[str, Any]:
+    """Every other run has hollow markers, so that curves that coincide both stay visible."""
+    is_hollow = run % 2 == 1
+    return {
+        "marker": marker,
+        "markersize": 5 if is_hollow else 3,
+        "markerfacecolor": "none" if is_hollow else None,
+        "markeredgewidth": 0.8,
+    }
 
 
 def _add_legend_above_curves(axes: "Axes") -> None:
@@ -110,6 +197,8 @@ def _draw_columns(
         cells = history.column("cells")
         lines_before = len(axes.lines)
         for j, column in enumerate(columns):
+            if column not in history.columns:
+                continue
             values = history.column(column)
             is_shown = np.isfinite(values) & (values > 0)
             if not is_shown.any():
@@ -121,7 +210,6 @@ def _draw_columns(
                 text = ", ".join(filter(None, [str(run), name]))
             line, marker = _STYLES[j % len(_STYLES)]
             colour = k if len(histories) > 1 else j
-            is_hollow = k % 2 == 1  # Curves that coincide both stay visible.
             axes.plot(
                 cells,
                 np.where(is_shown, values, np.nan),
@@ -130,10 +218,7 @@ def _draw_columns(
                 color=COLOURS[colour % len(COLOURS)],
                 linestyle=line,
                 linewidth=1.2,
-                marker=marker,
-                markersize=5 if is_hollow else 3,
-                markerfacecolor="none" if is_hollow else None,
-                markeredgewidth=0.8,
+                **_marker_style(marker, k),
             )
             styles[name] = {"linestyle": line, "marker": marker, "markersize": 3}
             drawn.add(column)
