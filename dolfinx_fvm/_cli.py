@@ -16,6 +16,7 @@ import dolfinx_fvm as fvm
 from dolfinx_fvm._backend.element import DEGREES
 from dolfinx_fvm._backend.interrupts import all_arrive, prompt_interrupts
 from dolfinx_fvm._backend.parallel import private
+from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._inspect import inspect, printable
 
 #: The last levels of the paper's Table 1 are 39 and 40.
@@ -85,19 +86,21 @@ def _benchmark(
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    rule_names = ("tol", "max_cells", "max_levels", "cell_limit")
+    rule_names = ("tol", "rtol", "max_cells", "max_levels", "cell_limit")
     rules = {name: getattr(arguments, name) for name in rule_names}
     if all(rule is None for rule in rules.values()):
         if not arguments.paper or arguments.uniform or arguments.benchmark not in _PAPER_LEVELS:
             raise ValueError(
                 "The run has no stopping rule. Give --tol, --max-cells or --max-levels, "
-                "or a --cell-limit."
+                "or a --cell-limit or --rtol."
             )
         rules["max_levels"] = _PAPER_LEVELS[arguments.benchmark]
     options = {
         name: getattr(arguments, name)
         for name in ("method", "degree", "theta", "theta_osc", "uniform", "out", "overwrite")
     }
+    if arguments.estimator is not None:  # Otherwise rtol chooses it.
+        options["estimator"] = arguments.estimator
     return rules | options | (dict(fvm.PAPER) if arguments.paper else {})
 
 
@@ -138,7 +141,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--uniform", action="store_true", help="refine all cells")
         add("--theta", type=float, default=0.5, help="the bulk parameter for eta; default: 0.5")
         add("--theta-osc", type=float, help="the one for osc; default: --theta; 0 only monitors")
+        add("--estimator", choices=ESTIMATORS, help="default: residual, or flux with --rtol")
         add("--tol", type=float, help="stop when eta is at most this")
+        add("--rtol", type=float, help="stop when the relative energy error is bounded by this")
         add("--max-cells", type=float, metavar="N", help="stop at a level with at least N cells")
         add("--max-levels", type=int, metavar="N", help="compute the levels 0 to N-1")
         add("--cell-limit", type=float, metavar="N", help="stop within 20%% below N cells")

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import dolfinx
 
+from dolfinx_fvm._algebra.linear_solver import IN_FULL
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.files import PathLike, claim, replacing, write_text
 from dolfinx_fvm._backend.interrupts import prompt_interrupts
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._estimate.estimator import Assessment
+from dolfinx_fvm._estimate.goals import Answer
 from dolfinx_fvm._loop.adapt import distinct_levels
 from dolfinx_fvm._loop.cycle import Start, cycle
 from dolfinx_fvm._loop.history import History, Row, appended, ratio, with_columns
@@ -32,7 +34,17 @@ if TYPE_CHECKING:
 _METHODS = ("fvm", "fem")
 _FILES = ("history_fvm.csv", "history_fem.csv", "table.md", "table.tex", "comparison.png")
 _SHOWN = (
-    *("cells", "error", "l2_error", "eta", "osc"),
+    *(
+        "cells",
+        "error",
+        "l2_error",
+        "eta",
+        "osc",
+        "lower_bound",
+        "upper_bound",
+        "goal",
+        "goal_error",
+    ),
     *("effectivity", "total_ratio", "distance", "imbalance", "seconds"),
 )
 
@@ -52,6 +64,8 @@ class Comparison:
     Attributes:
         fvm: The history of the finite volume method.
         fem: That of the finite element method.
+        fvm_goal: If the runs have a goal, the `Level.goal` of FVM's last level.
+        fem_goal: That of FEM's.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -63,6 +77,8 @@ class Comparison:
 
     fvm: History
     fem: History
+    fvm_goal: Answer | None = None
+    fem_goal: Answer | None = None
 
     def table(self, style: str = "markdown") -> str:
         """Return a table for each method with fitted rates, in "markdown" or "latex".
@@ -74,10 +90,12 @@ class Comparison:
             >>> both.table("latex").count("begin{tabular}")  # One for each method.
             2
         """
-        return f"FVM\n\n{self.fvm.table(_SHOWN, style)}\nFEM\n\n{self.fem.table(_SHOWN, style)}"
+        fvm = _table(self.fvm, self.fvm_goal, style)
+        fem = _table(self.fem, self.fem_goal, style)
+        return f"FVM\n\n{fvm}\nFEM\n\n{fem}"
 
     def figure(self) -> "Figure":
-        """Return a matplotlib `Figure` of the convergence and the imbalance of both methods.
+        """Return a matplotlib `Figure` of both methods' convergence, goal and imbalance.
 
         Example:
             >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -87,6 +105,21 @@ class Comparison:
             ...     both.figure().savefig("comparison.pdf")
         """
         return comparison_figure(self.fvm, self.fem)
+
+
+def _table(history: History, goal: Answer | None, style: str) -> str:
+    """Return one method's table, and below it the last interval of its goal."""
+    shown = [name for name in _SHOWN if name in history.columns]
+    if "upper_bound" in shown:
+        if not history.column("osc").any():
+            shown.remove("osc")
+        if (history.column("eta") == history.column("upper_bound")).all():
+            shown.remove("eta")
+    table = history.table(shown, style)
+    if goal is None:
+        return table
+    answer = str(goal).replace("±", r"$\pm$") if style == "latex" else goal
+    return f"{table}\ngoal: {answer}\n"
 
 
 def compare(
@@ -107,10 +140,11 @@ def compare(
         problem: The problem.
         mesh: The initial mesh.
         same_meshes: Give both the meshes of one `method`, by default FVM, instead of their own.
+            That method alone decides when `tol` or `rtol` is met.
         out: A folder for both histories as CSV, the table in both styles, and the figure.
         overwrite: Replace earlier results there.
-        **options: Those of `adapt`, such as `max_cells`, `theta` or `estimator`. Here all levels
-            are solved in full by default.
+        **options: Those of `adapt`, such as `max_cells`, `estimator`, `goal` or `rtol`. Here all
+            levels are solved in full by default.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -128,13 +162,15 @@ def compare(
             claim([folder / name for name in _FILES], overwrite)
 
     histories = dict.fromkeys(_METHODS, History())
+    goals: dict[str, Answer | None] = {}
     with prompt_interrupts(comm.size > 1):
-        for method, row in _rows(problem, mesh, settings, same_meshes or settings.uniform):
+        for method, row, goal in _rows(problem, mesh, settings, same_meshes or settings.uniform):
+            goals[method] = goal
             histories[method] = appended(histories[method], row)
             with together(comm):
                 if folder:
                     histories[method].write_csv(folder / f"history_{method}.csv", overwrite=True)
-    comparison = Comparison(**histories)
+    comparison = Comparison(histories["fvm"], histories["fem"], goals["fvm"], goals["fem"])
     with together(comm):
         if folder:
             _write_summary(comparison, folder)
@@ -157,11 +193,11 @@ class _Follower(Stages):
 
 def _rows(
     problem: Problem, mesh: AdaptiveMesh, settings: Settings, is_shared: bool
-) -> Iterator[tuple[str, Row]]:
-    """Yield each row with its method: on the meshes of each, or on those of one if shared."""
+) -> Iterator[tuple[str, Row, Answer | None]]:
+    """Yield each level's method, row and goal: on the meshes of each, or of one if shared."""
     by_method = {method: replace(settings, method=method) for method in _METHODS}
-    for each in by_method.values():  # So that neither's time holds the kernels that they share.
-        Stages(problem, mesh, each)
+    for each in by_method.values():
+        _compile(problem, mesh, each)
     for leading in [settings.method] if is_shared else _METHODS:
         (following,) = set(_METHODS) - {leading}
         leader = Stages(problem, mesh, by_method[leading])
@@ -175,8 +211,16 @@ def _rows(
             pair = {leading: level, following: next(followed)}
             shared = _shared_columns(pair["fvm"], pair["fem"])
             for method in pair if is_shared else [leading]:
-                yield method, _compared_row(pair[method], shared)
+                yield method, _compared_row(pair[method], shared), pair[method].goal
         follower.free()
+
+
+def _compile(problem: Problem, mesh: AdaptiveMesh, settings: Settings) -> None:
+    """Compile a run's kernels, so that neither method's time holds those that they share."""
+    stages = Stages(problem, mesh, settings)
+    if settings.estimator == "flux":  # It compiles when it is first called.
+        stages.estimate(stages.solve(mesh, IN_FULL, is_last=True))
+        stages.free()
 
 
 def _shared_columns(fvm: Level, fem: Level) -> dict[str, float | None]:

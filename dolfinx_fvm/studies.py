@@ -43,8 +43,8 @@ def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: 
     Args:
         problem: The problem.
         mesh: The initial mesh.
-        **options: Those of `adapt`. Here all levels are solved in full by default. `out` gets
-            the usual columns; `write_csv` on the result gives all.
+        **options: Those of `adapt`, but no `goal`. Here all levels are solved in full by default.
+            `out` gets the usual columns; `write_csv` on the result gives all.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -54,6 +54,11 @@ def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: 
         [1.0, 1.0]
     """
     settings = Settings.of_study("theory", **options)
+    if settings.goal is not None:
+        raise TypeError(
+            "theory takes no goal: its constants relate the indicators to the energy error, but "
+            "those of a goal measure the goal's error."
+        )
     mesh = as_adaptive(mesh)
     stages = Stages(problem, mesh, settings)
     rows = []
@@ -122,11 +127,14 @@ class Sweep(dict[tuple[float, float], History]):
             >>> len(runs.table().splitlines())  # The header, its rule, and two runs.
             4
         """
+        fitted = ["eta", "error", "osc"]
+        if self and all("goal_error" in history.columns for history in self.values()):
+            fitted = ["eta", "error", "goal_error"]
         header = ["theta", "theta_osc", "levels", "cells"]
-        header += ["eta rate", "error rate", "osc rate", "seconds"]
+        header += [*(f"{name} rate" for name in fitted), "seconds"]
         rows = []
         for (theta, theta_osc), history in self.items():
-            rates = [history.rate(name) for name in ("eta", "error", "osc")]
+            rates = [history.rate(name) for name in fitted]
             size = [len(history), history[-1].cells]
             rows.append([float(theta), float(theta_osc), *size, *rates, history[-1].seconds])
         return table(header, rows, style)
@@ -145,7 +153,8 @@ def sweep(
         problem: The problem.
         mesh: The initial mesh.
         thetas: The values of θ. As the number of bisections is graded, θ = 1 is not uniform.
-        thetas_osc: The values of θ′. By default they are 0 and θ.
+        thetas_osc: The values of θ′. By default they are 0 and θ, or only 0 with the estimator
+            "flux", which has no osc.
         **options: Those of `adapt`. Here nothing is printed by default.
 
     Example:
@@ -156,6 +165,8 @@ def sweep(
     """
     if wrong := options.keys() & {"theta", "theta_osc", "out", "checkpoint"}:
         raise TypeError(f"sweep makes many runs, and so takes no {min(wrong)}.")
+    if thetas_osc is None and Settings.of(**options).estimator == "flux":
+        thetas_osc = [0]
     pairs = _pairs(list(thetas), None if thetas_osc is None else list(thetas_osc))
     options = {"verbose": False, **options}
     runs = [Settings.of(theta=theta, theta_osc=theta_osc, **options) for theta, theta_osc in pairs]
