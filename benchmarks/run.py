@@ -4,7 +4,6 @@ import argparse
 import itertools
 import json
 import os
-import re
 import statistics
 import subprocess
 import sys
@@ -208,14 +207,29 @@ def bounds(repeats: int) -> None:
 
 
 def cold(_: int) -> None:
-    """Run the README's example with an empty compile cache, and again."""
-    example = re.findall(
-        r"```python\n(.*?)```", (HERE.parent / "README.md").read_text("utf-8"), re.S
-    )[0]
+    """Run a small example with an empty compile cache, and again."""
+    example = """
+from mpi4py import MPI
+import dolfinx
+import ufl
+import dolfinx_fvm as fvm
+
+mesh = dolfinx.mesh.{mesh}
+problem = fvm.Problem(
+    diffusion=lambda x: 1 + x[0] * x[1],
+    source=lambda x: 100 * ufl.exp(-50 * ufl.dot(x, x)),
+    dirichlet=0,
+)
+result = fvm.adapt(problem, mesh, degree={degree}, tol=1e-2, max_cells=10**5)
+print(result.solution.boundary_flux(), result.solution.imbalance())
+"""
+    meshes = {
+        2: "create_unit_square(MPI.COMM_WORLD, 8, 8)",
+        3: "create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)",
+    }
 
     def row(d: int, degree: int) -> dict[str, object]:
-        code = example if d == 2 else example.replace("square(comm, 8, 8)", "cube(comm, 4, 4, 4)")
-        code = code.replace("adapt(problem, mesh,", f"adapt(problem, mesh, degree={degree},")
+        code = example.format(mesh=meshes[d], degree=degree)
         with tempfile.TemporaryDirectory() as cache:
             times = []
             for _ in range(2):
