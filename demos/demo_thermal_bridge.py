@@ -18,13 +18,13 @@ roof = fvm.AdaptiveMesh(grid).tagged(cells, sides)
 
 k = {"concrete": 1.15, "wood": 0.12, "metal": 230, "insulation": 0.029}  # W/(m K)
 air = {"top": (1e-3 / 0.06, 0), "bottom": (1e-3 / 0.11, 20e-3 / 0.11)}  # 1/R and T/R, times m/mm
-solution = fvm.solve(fvm.Problem(diffusion=k, dirichlet=None, robin=air), roof)
+problem = fvm.Problem(diffusion=k, dirichlet=None, robin=air)
+result = fvm.adapt(problem, roof, goal=fvm.Flux("top"), rtol=1e-3)
 
 x = [0, 500, 0, 15, 500, 0, 15, 0, 500]
 y = [47.5, 47.5, 41.5, 41.5, 41.5, 36.5, 36.5, 0, 0]
-temperatures = solution.at(np.column_stack([x, y]))
-flow = solution.boundary_flux("top")
+temperatures = result.solution.at(np.column_stack([x, y]))
 if grid.comm.rank == 0:
-    print(f"{flow:.3f} W/m, and {temperatures.round(2)} °C")
-assert abs(flow - 9.5) < 0.1
+    print(f"heat flow in W/m: {result.goal}; temperatures in °C: {temperatures.round(2)}")
+assert result.goal.is_guaranteed and 9.4 < result.goal.lower < result.goal.upper < 9.6
 assert np.allclose(temperatures, [7.1, 0.8, 7.9, 6.3, 0.8, 16.4, 16.3, 16.8, 18.3], 0, atol=0.1)

@@ -42,7 +42,7 @@ def inside_cells(path, names):
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_the_flux_of_a_rod_comes_back(comm, shared_dir, degree):
-    solution = fvm.solve(PROBLEM, grid(comm, 1, 4), degree=degree)
+    solution = fvm.solve(PROBLEM, grid(comm, 1, 12), degree=degree)
     fvm.Series(shared_dir / "s.pvd", comm).write(solution, solution.flux())
     x, flux = inside_cells(shared_dir / "s.pvd", ["flux"])
     assert np.allclose(flux, (x - 0.5) * [1, 0, 0])  # -u′ for u = x (1 - x) / 2
@@ -80,7 +80,7 @@ def test_a_raviart_thomas_field_in_a_cube_keeps_its_polynomial(comm, shared_dir,
 
 
 def test_functions_that_do_not_fit_are_refused(comm, shared_dir):
-    solution = fvm.solve(PROBLEM, grid(comm, 2, 2))
+    solution = fvm.solve(PROBLEM, grid(comm, 2, 4))
     flux = solution.flux()
     tensors = dolfinx.fem.functionspace(solution.mesh.mesh, ("DG", 0, (2, 2)))
     series = fvm.Series(shared_dir / "s.pvd", comm)
@@ -97,7 +97,7 @@ def test_functions_that_do_not_fit_are_refused(comm, shared_dir):
 
 @pytest.fixture(scope="module")
 def level(comm):
-    return fvm.adapt(PROBLEM, grid(comm, 2, 2), goal=fvm.Mean(), rtol=1e-3, verbose=False)
+    return fvm.adapt(PROBLEM, grid(comm, 2, 4), goal=fvm.Mean(), rtol=1e-3, verbose=False)
 
 
 def legend(axes):
@@ -131,7 +131,7 @@ def test_the_band_of_a_goal_holds_its_true_value(comm, level):
     assert lower.max() <= MEAN <= upper.min()
     assert upper[-1] - lower[-1] <= 2.01e-3 * MEAN
 
-    plain = fvm.adapt(PROBLEM, grid(comm, 2, 2), max_levels=2, verbose=False).history
+    plain = fvm.adapt(PROBLEM, grid(comm, 2, 4), max_levels=2, verbose=False).history
     with pytest.raises(ValueError, match="has no goal"):
         fvm.plot.goal(plain)
     both = fvm.plot.convergence({"plain": plain, "aimed": level.history})
@@ -152,7 +152,7 @@ def header(table):
 @pytest.mark.parametrize("same_meshes", [False, True])
 def test_both_methods_enclose_a_goal(comm, same_meshes):
     options = {"goal": fvm.Mean(), "rtol": 1e-3, "same_meshes": same_meshes, "verbose": False}
-    both = fvm.compare(PROBLEM, grid(comm, 2, 2), **options)
+    both = fvm.compare(PROBLEM, grid(comm, 2, 4), **options)
     for history, goal in [(both.fvm, both.fvm_goal), (both.fem, both.fem_goal)]:
         assert (abs(history.column("goal") - MEAN) <= history.column("goal_error")).all()
         assert goal.value == history[-1].goal == pytest.approx(MEAN, rel=1e-3)
@@ -165,15 +165,15 @@ def test_both_methods_enclose_a_goal(comm, same_meshes):
 
 @pytest.mark.parametrize("same_meshes", [False, True])
 def test_both_methods_meet_rtol(comm, same_meshes):
-    both = fvm.compare(PROBLEM, grid(comm, 2, 2), rtol=0.2, same_meshes=same_meshes, verbose=False)
+    both = fvm.compare(PROBLEM, grid(comm, 2, 4), rtol=0.25, same_meshes=same_meshes, verbose=False)
     for history in (both.fvm, both.fem):
-        assert history[-1].upper_bound <= 0.2 * math.sqrt(MEAN)
+        assert history[-1].upper_bound <= 0.25 * math.sqrt(MEAN)
     assert header(both.table())[2:5] == ["lower_bound", "upper_bound", "distance"]
 
 
 def test_theory_takes_the_flux_estimator_but_no_goal(comm):
-    square = grid(comm, 2, 2)
-    rows = fvm.studies.theory(PROBLEM, square, rtol=0.2, verbose=False)
+    square = grid(comm, 2, 4)
+    rows = fvm.studies.theory(PROBLEM, square, rtol=0.25, verbose=False)
     assert len(rows) > 1
     assert (rows.column("a3") <= 1).all()  # By Pythagoras, the steps add up to at most the error.
     with pytest.raises(TypeError, match="theory takes no goal"):
@@ -181,7 +181,7 @@ def test_theory_takes_the_flux_estimator_but_no_goal(comm):
 
 
 def test_a_sweep_for_a_goal_runs_once_for_each_theta(comm):
-    runs = fvm.studies.sweep(PROBLEM, grid(comm, 2, 2), [0.4, 0.8], goal=fvm.Mean(), rtol=1e-2)
+    runs = fvm.studies.sweep(PROBLEM, grid(comm, 2, 4), [0.4, 0.8], goal=fvm.Mean(), rtol=1e-2)
     assert list(runs) == [(0.4, 0), (0.8, 0)]
     assert [run[-1].goal for run in runs.values()] == pytest.approx([MEAN, MEAN], rel=1e-2)
     assert "goal_error rate" in header(runs.table())

@@ -31,8 +31,9 @@ def test_the_examples_run(page, shared_dir, monkeypatch):
     exec(code, names)
     if page == "README.md":
         assert len(code.splitlines()) <= 20
-        assert names["flux"] == pytest.approx(3.141592653589793 / 2, rel=1e-6)  # a quarter Gaussian
-        assert names["imbalance"] < 1e-8
+        goal = names["result"].goal
+        assert goal.lower <= 3.7911945 <= goal.upper  # By DOLFINx with Q3 on a graded grid.
+        assert f"# {goal}" in code
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -17,20 +17,20 @@ BLUE, RED = "#0072B2", "#D55E00"
 
 
 def overview() -> Figure:
-    """Show the L-shape: its solution, an adaptive mesh, and what adaptivity gains."""
-    problem, mesh = fvm.benchmarks.load("lshape", MPI.COMM_SELF)
-    early, adaptive, uniform = (
-        fvm.adapt(problem, mesh, max_cells=cells, uniform=uniform, verbose=False)
-        for cells, uniform in [(900, False), (150_000, False), (150_000, True)]
-    )
-    figure = Figure(figsize=(11, 3.5), layout="constrained")
-    left, middle, right = figure.subplots(1, 3, width_ratios=[1, 1, 1.25])
-    fvm.plot.solution(adaptive.solution, title="A corner singularity", axes=left)
-    fvm.plot.mesh(early.solution.mesh, title="An adaptive mesh", axes=middle)
-    histories = {"adaptive": adaptive.history, "uniform": uniform.history}
-    fvm.plot.convergence(histories, "error", title="The optimal rate, regained", axes=right)
-    left.set_axis_off()
-    middle.set_axis_off()
+    """Show the README's example: its last mesh, the temperature, and the interval closing in."""
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    names = {}
+    exec(readme.split("```python\n")[1].split("```")[0], names)
+    result = names["result"]
+
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    panels = figure.subplot_mosaic([["mesh", "goal"], ["u", "goal"]], width_ratios=[1, 1.25])
+    fvm.plot.mesh(result.solution.mesh, title="A concrete rib in insulation", axes=panels["mesh"])
+    fvm.plot.solution(result.solution, title="Temperature in °C", axes=panels["u"])
+    fvm.plot.goal(result.history, title=str(result.goal), axes=panels["goal"])
+    panels["goal"].set_ylabel("heat loss in W/m")
+    panels["mesh"].set_axis_off()
+    panels["u"].set_axis_off()
     return figure
 
 
