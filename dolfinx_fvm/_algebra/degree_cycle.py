@@ -65,7 +65,8 @@ class _Cycle:
         self._fixed_vertices = at_vertices(matrix.embedding, matrix.fixed)
         self._scaling = 1 / matrix.row_norms()
         self._scaling[matrix.fixed] = 0
-        self._x, self._product, self._step = np.zeros((3, self._operator.halo.size))
+        self._x, self._product = matrix.scratch
+        self._step = np.empty(self._scaling.size)
         self._energy_per_residual: float | None = None
         self._first_norm = 0.0
 

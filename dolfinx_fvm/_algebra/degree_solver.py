@@ -77,7 +77,7 @@ class DegreeSolver(LinearSolver):
 
     def _multigrid_options(self, tolerance: Tolerance, guess: Array) -> tuple[Options, float]:
         """See `LinearSolver`."""
-        chosen = options.for_degree_cycle(is_early=tolerance != IN_FULL)
+        chosen = options.for_degree_cycle(self._d, is_early=tolerance != IN_FULL)
         if tolerance != IN_FULL:
             return {**chosen, "ksp_rtol": tolerance.share or 1e-8}, tolerance.energy
         if not self._has_guess:

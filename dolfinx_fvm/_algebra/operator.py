@@ -102,6 +102,7 @@ class Unassembled:
         linear: The same on the linear functions.
         embedding: How those lie among ours.
         fixed: The owned unknowns whose rows and columns are those of the identity.
+        scratch: Two vectors that keep nothing between PETSc's calls.
     """
 
     def __init__(
@@ -114,8 +115,7 @@ class Unassembled:
         self.embedding = embedding
         self.fixed = np.empty(0, int)
         self._row_norms: Array | None = None
-        self._x = np.empty(exact.halo.size)
-        self._y = np.empty(exact.halo.size)
+        self.scratch = np.empty((2, exact.halo.size))
 
     def to_petsc(self) -> PETSc.Mat:
         """Return the PETSc matrix. Collective."""
@@ -140,11 +140,12 @@ class Unassembled:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product with x."""
         owned = self.exact.halo.owned
-        self._x[:owned] = x.array_r
-        self._x[self.fixed] = 0
-        self.exact.multiply(self._x, self._y)
-        self._y[self.fixed] = x.array_r[self.fixed]
-        y.array_w[:] = self._y[:owned]
+        free, product = self.scratch
+        free[:owned] = x.array_r
+        free[self.fixed] = 0
+        self.exact.multiply(free, product)
+        product[self.fixed] = x.array_r[self.fixed]
+        y.array_w[:] = product[:owned]
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Give about the diagonal's size, which serves to judge round-off."""

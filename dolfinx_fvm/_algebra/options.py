@@ -79,7 +79,7 @@ def for_hierarchy(is_convective: bool) -> Options:
     return {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural", **_CHEBYSHEV}
 
 
-def for_degree_cycle(is_early: bool) -> Options:
+def for_degree_cycle(d: int, is_early: bool) -> Options:
     """Return the Krylov method around a `DegreeCycle`. The boxes are too unsymmetric for CG.
 
     With the preconditioner on the left, GMRES measures the error in u, which a full solve needs.
@@ -88,7 +88,7 @@ def for_degree_cycle(is_early: bool) -> Options:
     # PETSc takes the memory for ten steps at once, unless there is a restart before.
     if is_early:
         return {"ksp_type": "fgmres", "ksp_gmres_restart": 5, "ksp_max_it": 100}
-    return {"ksp_type": "gmres", "ksp_gmres_restart": 8, "ksp_max_it": 150}
+    return {"ksp_type": "gmres", "ksp_gmres_restart": 5 if d < 3 else 10, "ksp_max_it": 150}
 
 
 def checked(user: Options | None) -> Options:

@@ -83,7 +83,9 @@ class Solver:
     def _handed_down(self, space: Space) -> Array:
         """Return the latest solution on the owned unknowns of the next mesh."""
         assert self._table is not None
-        return space.from_table(space.forest.hand_down(space.element.basix, self._table))
+        table = space.forest.hand_down(space.element.basix, self._table)
+        self._table = None  # It would add to the peak of memory.
+        return space.from_table(table)
 
     def _approximation(self, system: System, equations: Equations, result: Result) -> Approximation:
         space = system.space
