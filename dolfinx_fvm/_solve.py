@@ -13,14 +13,15 @@ from dolfinx_fvm._backend.cpp import halo_of
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete.assembly import assemble
+from dolfinx_fvm._discrete.limited_solver import solver_for
 from dolfinx_fvm._discrete.methods import discretise
-from dolfinx_fvm._discrete.solver import Solver
 from dolfinx_fvm._discrete.system import System, system_on
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._post.solution import Solution, publish, solution_of
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._review.boundary import doubtful_conditions
-from dolfinx_fvm._review.oscillations import oscillations
+from dolfinx_fvm._review.jumps import leaky_velocity
+from dolfinx_fvm._review.peclet import oscillations
 from dolfinx_fvm._review.sources import unseen_sources
 
 
@@ -43,7 +44,8 @@ def solve(
         petsc_options: Options for PETSc's `KSP`, laid over the defaults: a direct solver for small
             systems, and a preconditioned Krylov method for large ones.
         convection: The flux: "central", "upwind", or "weighted" between them by the Péclet number.
-            For "fem" they mean no SUPG, full SUPG, and SUPG with that weight.
+            For "fem" they mean no SUPG, full SUPG, and SUPG with that weight. "limited" is
+            nonlinear, of second order, and keeps u within its bounds; for "fem" it is "weighted".
         quadrature_degree: The degree of all rules. By default it is 5, but cells with less than
             1/4096 of the domain get rules that are just exact for linear data. Rules for
             products of two functions rise with `degree`.
@@ -60,7 +62,7 @@ def solve(
         0.0625
     """
     system = _reviewed_system(problem, mesh, method, convection, quadrature_degree, degree)
-    solver = Solver(system.method, petsc_options, Stopwatch())
+    solver = solver_for(system.method, petsc_options, Stopwatch())
     approximation = solver.solve(system)
     solver.forget()
     for message in oscillations(approximation):
@@ -91,6 +93,8 @@ def assemble_system(
         (4.0, 0.25)
     """
     system = _reviewed_system(problem, mesh, method, convection, quadrature_degree, degree)
+    if system.method.is_limited:
+        raise ValueError('convection="limited" is nonlinear, and has no matrix. Use solve.')
     space = system.space
     equations = assemble(system).eliminated()
     matrix = with_entries(equations.matrix)
@@ -124,6 +128,6 @@ def _reviewed_system(
     mesh = as_adaptive(mesh)
     compiled = discretise(problem, forest_of(mesh), method, convection, quadrature_degree, degree)
     system = system_on(mesh, compiled)
-    for message in [*doubtful_conditions(system), *unseen_sources(system)]:
+    for message in [*doubtful_conditions(system), *leaky_velocity(system), *unseen_sources(system)]:
         warn(message)
     return system

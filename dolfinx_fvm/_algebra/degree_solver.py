@@ -72,8 +72,8 @@ class DegreeSolver(LinearSolver):
         first, *_ = options.for_one_mesh(
             self._comm, self._d, halo.total, self._is_convective, is_hard=False
         )
-        with krylov.preconditioner(linear, first) as pc:
-            return Hierarchy(self._comm, linear, fixed, pc)
+        with krylov.solver(linear, first) as ksp:
+            return Hierarchy(self._comm, linear, fixed, ksp.getPC())
 
     def _multigrid_options(self, tolerance: Tolerance, guess: Array) -> tuple[Options, float]:
         """See `LinearSolver`."""

@@ -80,11 +80,11 @@ def iterate(
     if residual:
         ksp.setTolerances(atol=residual / scale)
 
-    with prepared(ksp), _database(options) as database:
+    with prepared(ksp), database(ksp, options) as offered:
         ksp.setFromOptions()
         ksp.setUp()
         ksp.solve(b, x)
-        ignored = [key for key in watched if not database.used(_PREFIX + key)]
+        ignored = [key for key in watched if not offered.used(_PREFIX + key)]
     iterations = int(ksp.getIterationNumber())
     if ignored and iterations and matrix.comm.rank == 0:
         warn(f"PETSc did not use the options {ignored}.")
@@ -101,19 +101,19 @@ def iterate(
 
 
 @contextlib.contextmanager
-def preconditioner(
+def solver(
     matrix: PETSc.Mat, options: Options, prepared: Preparation = contextlib.nullcontext
-) -> Iterator[PETSc.PC]:
-    """Set up the preconditioner that `iterate` would use, for the length of a block. Collective."""
+) -> Iterator[PETSc.KSP]:
+    """Set up the solver that `iterate` would use, for the length of a block. Collective."""
     ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOptionsPrefix(_PREFIX)
     ksp.setOperators(matrix)
+    ksp.setOptionsPrefix(_PREFIX)
     with prepared(ksp):
-        with _database(options):
+        with database(ksp, options):
             ksp.setFromOptions()
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
-        yield ksp.getPC()
+        yield ksp
 
 
 def is_direct(pc: PETSc.PC) -> bool:
@@ -133,17 +133,20 @@ def reusing(pc: PETSc.PC) -> Preparation:
 
 
 @contextlib.contextmanager
-def _database(options: Options) -> Iterator[PETSc.Options]:
-    database = PETSc.Options(_PREFIX)
+def database(reader: PETSc.KSP | PETSc.SNES, options: Options) -> Iterator[PETSc.Options]:
+    """Offer options to a solver, for the length of a block."""
+    if reader.getOptionsPrefix() != _PREFIX:
+        reader.setOptionsPrefix(_PREFIX)
+    offered = PETSc.Options(_PREFIX)
     for key, value in options.items():
-        database[key] = value
+        offered[key] = value
     try:
-        yield database
+        yield offered
     except PETSc.Error as error:
         raise ValueError(f"PETSc refused the options {dict(options)}:\n{error}") from error
     finally:
         for key in options:
-            del database[key]
+            del offered[key]
 
 
 def _fault(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_fvm._algebra.krylov import is_direct, preconditioner
+from dolfinx_fvm._algebra.krylov import is_direct, solver
 from dolfinx_fvm._algebra.options import Options
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
@@ -73,11 +73,14 @@ class Hierarchy:
         if pc.getType() == "mg":  # Freeing it would reset the coarse solver, factors and all.
             pc.getMGCoarseSolve().setPC(PETSc.PC().create(pc.comm))
 
-    def preconditioner(self, options: Options) -> contextlib.AbstractContextManager[PETSc.PC]:
-        """Return the V-cycle on its own, for the length of a block."""
+    @contextlib.contextmanager
+    def preconditioner(self, options: Options) -> Iterator[PETSc.PC]:
+        """Give the V-cycle on its own, for the length of a block."""
         if not self._finer_grids:
-            return contextlib.nullcontext(self._coarsest_pc)
-        return preconditioner(self._finer_grids[-1].matrix, options, self.v_cycle)
+            yield self._coarsest_pc
+            return
+        with solver(self._finer_grids[-1].matrix, options, self.v_cycle) as ksp:
+            yield ksp.getPC()
 
     def _past_latest(self, size: int, prolongation: PETSc.Mat) -> PETSc.Mat | None:
         """Return the prolongation from the grid below the latest, if the latest can be skipped."""

@@ -17,6 +17,7 @@ from dolfinx_fvm._balance.medium import Medium
 from dolfinx_fvm._balance.patches import NO_EXIT, Patches, Tree
 from dolfinx_fvm._balance.residual import Residual
 from dolfinx_fvm._discrete.anchoring import lowest_vertex
+from dolfinx_fvm._discrete.limiter import added_fluxes, sent_by_corner
 from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Parts
@@ -73,6 +74,8 @@ class Balancer:
         moments[:, fields.divergence] = residual.divergence[:, 1:]
 
         surplus = _surplus(system, u)
+        if (added := added_fluxes(system, u)) is not None:
+            surplus -= sent_by_corner(added, fields.d)
         sources = residual.divergence[:, 0]
         corners = surplus.shape[1]
         surplus += ((sources - surplus @ np.ones(corners)) / corners)[:, None]

@@ -11,14 +11,6 @@
   (width == 4 ? function(4, __VA_ARGS__) : width == 3 ? function(3, __VA_ARGS__) \
                                                       : function(2, __VA_ARGS__))
 
-/* List the corners at each vertex. `start` has two more places than vertices, and is 0 on entry. */
-void list_corners(int64_t n, const int32_t *cells, int64_t vertices, int32_t *start,
-                  int32_t *corners) {
-  for (int64_t i = 0; i < n; i++) start[cells[i] + 2]++;
-  for (int64_t v = 0; v < vertices; v++) start[v + 2] += start[v + 1];
-  for (int64_t i = 0; i < n; i++) corners[start[cells[i] + 1]++] = (int32_t)i;
-}
-
 /* On each side with a twin, write the mean of both sides' outflows, weighted by their resistances.
  * Each cell has a row of `stride` moments, which starts with `count` for each facet. */
 INLINE void average_in(int width, int64_t n, int32_t count, int32_t stride, const int32_t *twins,

@@ -56,9 +56,7 @@ class Patches:
         self._leaks = layout.cell_halo.extend(medium.leaks)
 
         vertices = layout.vertex_halo.size
-        self._start = np.zeros(vertices + 2, np.int32)
-        self._corners = np.empty(cells.size, np.int32)
-        LOOPS.list_corners(cells.size, cells, vertices, self._start, self._corners)
+        self._start, self._corners = topology.corners_by_vertex(cells, vertices)
         pairs, _ = topology.pair_facets(cells, len(cells), vertices)
         first = pairs[:, 0] * width + pairs[:, 1]
         second = pairs[:, 2] * width + pairs[:, 3]
@@ -131,7 +129,7 @@ class Patches:
         """
         halo = self._layout.cell_halo
         vertices = self._layout.vertex_halo.size
-        most = int(np.diff(self._start[:-1]).max(initial=0))
+        most = int(np.diff(self._start).max(initial=0))
         room = np.empty(most * (most + 2 + 2 * self._width))
         flows = np.empty((halo.owned, self._width**2))
         mesh = (self._width, halo.owned, vertices, self._cells, self._start, self._corners)

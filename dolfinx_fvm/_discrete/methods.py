@@ -40,7 +40,8 @@ class Method(ABC):
         law: The law.
         measure: The measure.
         functions: The discrete functions.
-        convection: One of `CONVECTIONS`.
+        convection: The linear flux: one of `CONVECTIONS`, but "central" under a limiter.
+        is_limited: Whether a `Limiter` adds to that flux.
         integrals: Those of the higher degrees.
         kernels: The compiled forms.
     """
@@ -53,7 +54,8 @@ class Method(ABC):
         self.law = law
         self.measure = measure
         self.functions = functions
-        self.convection = convection
+        self.is_limited = convection == "limited" and self.test == "with_boxes"
+        self.convection = "central" if self.is_limited else convection
         self.integrals = higher.Integrals(law, measure, self.test)
         self.kernels = self._compile()
         self._cache: dict[object, object] = {}
@@ -307,6 +309,11 @@ def discretise(
         if convection == "upwind" and law.b is not None:
             raise ValueError(
                 f'convection="upwind" is of first order, and so needs degree=1, not {degree}.'
+            )
+        if convection == "limited":
+            raise ValueError(
+                f'convection="limited" bounds the values at the vertices, and so needs degree=1, '
+                f"not {degree}."
             )
         degree_cycle.LOOPS.load(forest.comm)
     return METHODS[method](law, measure, _functions(law, measure), convection)

@@ -39,11 +39,7 @@ class Solver:
         """Solve the next level. Its mesh is the latest one's refinement, if there is a latest."""
         self._equations = None
         with self._watch("assemble"):
-            equations = assemble(system)
-            # Refinement keeps whatever anchors u, so one look is enough if it finds that.
-            self._may_float = self._may_float and anchoring.is_floating(system, equations)
-            if self._may_float:
-                equations = anchoring.pinned(system, equations)
+            equations = self._anchored(system, assemble(system))
         with self._watch("solve"):
             self._equations = equations = equations.eliminated()
             if self._is_delicate:  # Only a full solve gets the correction that η then needs.
@@ -79,6 +75,12 @@ class Solver:
             self._equations = None
             self._table = None
             self._linear.forget()
+
+    def _anchored(self, system: System, equations: Equations) -> Equations:
+        """Return the equations, with u fixed at one vertex if nothing else fixes it."""
+        # Refinement keeps whatever anchors u, so one look is enough if it finds that.
+        self._may_float = self._may_float and anchoring.is_floating(system, equations)
+        return anchoring.pinned(system, equations) if self._may_float else equations
 
     def _handed_down(self, space: Space) -> Array:
         """Return the latest solution on the owned unknowns of the next mesh."""

@@ -5,16 +5,17 @@ from ufl.core.expr import Expr
 
 from dolfinx_fvm._dual.geometry import Face, at_vertex
 
-CONVECTIONS = ("weighted", "upwind", "central")
+CONVECTIONS = ("weighted", "upwind", "central", "limited")
 
 
 def upwind_share(convection: str, convective: Expr, diffusive: Expr) -> Expr | float:
     """Return how far to lean upwind, from 0 to 1, at the Péclet number convective / diffusive.
 
     The weighted flux leans as little as keeps the 1D matrix an M-matrix, 1 - 2 / Pe. Up to
-    Pe = 2 it is the central flux, and so has its order.
+    Pe = 2 it is the central flux, and so has its order. It also stands for the limited flux
+    wherever a flux must be linear.
     """
-    if convection == "weighted":
+    if convection in ("weighted", "limited"):
         return ufl.conditional(convective > 2 * diffusive, 1 - 2 * diffusive / convective, 0.0)
     return float(convection == "upwind")
 

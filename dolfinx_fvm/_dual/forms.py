@@ -6,9 +6,10 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from dolfinx_fvm._backend.checks import is_integer
+from dolfinx_fvm._backend.checks import check_choice, is_integer
 from dolfinx_fvm._backend.cpp import CELL_NAMES
 from dolfinx_fvm._backend.expressions import as_expression, computable, without_integers
+from dolfinx_fvm._dual.convection import CONVECTIONS, convective_flux
 from dolfinx_fvm._dual.geometry import Box, Face
 from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, vertex_rule
 
@@ -16,7 +17,17 @@ from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, vertex_rule
 type Integrand = Expr | float | np.ndarray | list[Integrand] | tuple[Integrand, ...]
 
 
-def flux_form(F: Integrand, v: Expr, dx: ufl.Measure = ufl.dx, *, degree: int = 5) -> ufl.Form:
+def flux_form(
+    F: Integrand,
+    v: Expr,
+    dx: ufl.Measure = ufl.dx,
+    *,
+    degree: int = 5,
+    velocity: Integrand | None = None,
+    carried: Expr | None = None,
+    convection: str = "upwind",
+    diffusion: Integrand | None = None,
+) -> ufl.Form:
     """Return the form Σ_i v(a_i) ∫ F·n over ∂V_i ∩ Ω: what leaves the boxes. Not collective.
 
     Args:
@@ -24,6 +35,10 @@ def flux_form(F: Integrand, v: Expr, dx: ufl.Measure = ufl.dx, *, degree: int = 
         v: A P1 test function, scalar or not, or a component of one.
         dx: A cell measure, to integrate over tagged cells only.
         degree: The polynomial degree up to which the quadrature is exact.
+        velocity: b. The flux b u is then added to F, with u taken as `convection` says.
+        carried: That u, a scalar P1 trial function or function, or a component of one.
+        convection: "upwind", "central", or "weighted" between them, as in `solve`.
+        diffusion: A, from which "weighted" takes the Péclet number. Its flux belongs into F.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -34,11 +49,16 @@ def flux_form(F: Integrand, v: Expr, dx: ufl.Measure = ufl.dx, *, degree: int = 
         >>> round(square.comm.allreduce(float(b @ x)), 6)  # -∫ F·∇x
         -1.0
     """
+    is_zero = isinstance(as_expression(F), ufl.classes.Zero)
     F, domain = _checked("F", F, v, degree, flux=True)
     face = Face(domain)
     rule = face_rule(domain.geometric_dimension, degree)
     dx = _with_rule(_over("cell", dx, domain), rule)
-    return ufl.inner(ufl.dot(F, face.normal), face.drop(v)) * dx
+    if velocity is None and carried is None:
+        return ufl.inner(ufl.dot(F, face.normal), face.drop(v)) * dx
+    b, A = _checked_transport(velocity, carried, convection, diffusion, v, degree)
+    form = convective_flux(convection, A, b, carried, face) * face.drop(v) * dx
+    return form if is_zero else form + ufl.dot(F, face.normal) * face.drop(v) * dx
 
 
 def volume_form(
@@ -145,6 +165,38 @@ def _checked(
     if f.ufl_shape != shape:
         raise ValueError(f"{name} must have the shape {shape}, but has {f.ufl_shape}.")
     return f, domain
+
+
+def _checked_transport(
+    velocity: Integrand | None,
+    carried: Expr | None,
+    convection: str,
+    diffusion: Integrand | None,
+    v: Expr,
+    degree: int,
+) -> tuple[Expr, Expr]:
+    """Return b and A in UFL, if the arguments of `flux_form` make a convective flux."""
+    if convection == "limited":
+        raise ValueError(
+            'convection="limited" is no form, as it needs the neighbours. Use Problem.'
+        )
+    check_choice("convection", convection, [name for name in CONVECTIONS if name != "limited"])
+    if velocity is None or not isinstance(carried, Expr) or not _is_p1(carried):
+        raise ValueError(
+            "Convection needs both velocity and carried, which must be a trial function or a "
+            "function of continuous P1, or a component of one."
+        )
+    if carried.ufl_shape or v.ufl_shape:
+        raise ValueError("carried and v must be scalars. Write one form for each component.")
+    if convection == "weighted" and diffusion is None:
+        raise ValueError('convection="weighted" needs diffusion, for the Péclet number.')
+    b, _ = _checked("velocity", velocity, v, degree, flux=True)
+    A = without_integers(
+        computable("diffusion", as_expression(1 if diffusion is None else diffusion))
+    )
+    if A.ufl_shape not in ((), 2 * b.ufl_shape):
+        raise ValueError(f"diffusion must be a scalar or a square matrix, not {A.ufl_shape}.")
+    return b, A
 
 
 def _is_p1(v: Expr) -> bool:

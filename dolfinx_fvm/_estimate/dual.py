@@ -79,7 +79,8 @@ class Dual:
         )
         method = system.method
         functions = method.functions._replace(sampled_source=None)
-        self.method = type(method)(dual, method.measure, functions, method.convection)
+        convection = "weighted" if method.is_limited else method.convection
+        self.method = type(method)(dual, method.measure, functions, convection)
 
     def plain_value(self, solution: Solution) -> float:
         """Return the goal as the solution gives it."""

@@ -4,7 +4,7 @@ import keyword
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -56,6 +56,7 @@ class Assessment:
         columns: Further numbers for the level's row in the history.
         relative_error: What `rtol` is compared to, or None if there is no such measure.
         goal: What is known of the run's goal, if it has one.
+        weights: Factors for the squared indicators of the owned cells, for marking only.
     """
 
     estimate: Estimate
@@ -64,6 +65,15 @@ class Assessment:
     columns: Mapping[str, float] = field(default_factory=dict)
     relative_error: float | None = None
     goal: Answer | None = None
+    weights: Array | None = None
+
+    @property
+    def for_marking(self) -> Estimate:
+        """The estimate with the weighted indicators."""
+        found = self.estimate
+        if self.weights is None:
+            return found
+        return replace(found, eta2=self.weights * found.eta2, osc2=self.weights * found.osc2)
 
 
 #: An estimator is called once or twice on each level, on all ranks.

@@ -93,7 +93,7 @@ class GoalEstimator:
         if found is None:
             self._own_solver = self._own_solver or Solver(dual.method, self._options, Stopwatch())
             found = self._own_solver.solve(system)
-            if is_symmetric and not dual.is_floating:  # Only a stored level lacks its matrix.
+            if is_symmetric and not dual.is_floating:  # The next level may have its matrix.
                 self._own_solver = None
         self._latest = (generation, found.parts[0])
         return found.parts[0]

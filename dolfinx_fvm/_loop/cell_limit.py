@@ -57,7 +57,7 @@ class Proposal:
 
     def _first(self, count: int) -> Marking:
         """Return the marking of so many cells, those with the largest indicators."""
-        estimate = self.assessment.estimate
+        estimate = self.assessment.for_marking
         # Round-off depends on the partition, and so must not choose the cells of a uniform run.
         eta2 = np.zeros_like(estimate.eta2) if self.assessment.is_round_off else estimate.eta2
         heights = self.forest.layout.heights

@@ -18,7 +18,8 @@ from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._post.solution import approximation_of
 from dolfinx_fvm._review.boundary import dams, doubtful_conditions
-from dolfinx_fvm._review.oscillations import oscillations
+from dolfinx_fvm._review.jumps import leaky_velocity
+from dolfinx_fvm._review.peclet import has_layers, oscillations
 from dolfinx_fvm._review.sources import unseen_sources
 
 _CHEAP_TO_REVIEW = 50_000  # Cells.
@@ -79,7 +80,7 @@ class ModelReview:
         messages = []
         if self._is_first:
             self._is_first = False
-            messages += doubtful_conditions(system)
+            messages += doubtful_conditions(system) + leaky_velocity(system)
             if self._is_adaptive:
                 messages += dams(system)
             missed = unseen_sources(system)
@@ -119,6 +120,8 @@ class ConvergenceReview:
         if level.goal is not None:  # η need not fall where the goal does not feel it.
             self._review_goal(level)
         elif not self._has_seen_growth and _keeps_growing(level.history):
+            if has_layers(approximation_of(level.solution).system, level.marked_cells):
+                return
             self._has_seen_growth = True
             # Only a uniform run goes on when η is round-off, which grows with the cells.
             if (

@@ -8,9 +8,10 @@ from dolfinx_fvm._algebra.linear_solver import IN_FULL, Tolerance
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._backend.stopwatch import Stopwatch
+from dolfinx_fvm._discrete.limited_solver import LimitedSolver, solver_for
 from dolfinx_fvm._discrete.methods import discretise
-from dolfinx_fvm._discrete.solver import Solver
 from dolfinx_fvm._discrete.system import SourceFits, source_fits, system_on
+from dolfinx_fvm._estimate.downstream import Downstream
 from dolfinx_fvm._estimate.estimator import Assessment, Estimate, Estimator, from_function
 from dolfinx_fvm._estimate.goal_estimator import GoalEstimator
 from dolfinx_fvm._estimate.named import ESTIMATORS
@@ -65,7 +66,7 @@ class Stages:
                 settings.quadrature_degree,
                 settings.degree,
             )
-            self._solver = Solver(self.method, settings.petsc_options, self.watch)
+            self._solver = solver_for(self.method, settings.petsc_options, self.watch)
             self.estimator = self._choose_estimator()
 
     def solve(self, mesh: AdaptiveMesh, tolerance: Tolerance, is_last: bool) -> Solution:
@@ -114,8 +115,8 @@ class Stages:
         limit = self.settings.cell_limit
         if limit is None:
             return True
-        marking = self.mark(mesh, assessment.estimate)
-        times = self.bisections(mesh, assessment.estimate, marking.cells)
+        marking = self.mark(mesh, assessment.for_marking)
+        times = self.bisections(mesh, assessment.for_marking, marking.cells)
         with self.watch("mark"):
             return Proposal(forest_of(mesh), assessment, marking, times, limit).has_room()
 
@@ -124,7 +125,7 @@ class Stages:
         limit = self.settings.cell_limit
         if limit is None:
             return marking
-        times = self.bisections(mesh, assessment.estimate, marking.cells)
+        times = self.bisections(mesh, assessment.for_marking, marking.cells)
         with self.watch("mark"):
             return Proposal(forest_of(mesh), assessment, marking, times, limit).fitted()
 
@@ -183,4 +184,8 @@ class Stages:
         if settings.goal is not None:
             return GoalEstimator(settings.goal, self._solver, settings.petsc_options)
         make = ESTIMATORS[settings.estimator]
-        return make(self.method, settings.mesh_size, settings.dirichlet_oscillation)
+        estimator = make(self.method, settings.mesh_size, settings.dirichlet_oscillation)
+        is_carried = self.method.law.b is not None and not settings.uniform
+        if is_carried and isinstance(self._solver, LimitedSolver):
+            return Downstream(estimator, self._solver)
+        return estimator

@@ -91,6 +91,10 @@ class Forest:
             values = generation.inherit(self.comm, values)
         return values
 
+    def descends_from(self, generation: object) -> bool:
+        """Tell whether this is the refinement of the forest that ends with that generation."""
+        return bool(self.interpolations) and self.line[-1 - len(self.interpolations)] is generation
+
     def hand_down(self, element: FiniteElement, table: Array) -> Array:
         """Turn a table on the refined forest into one on this; see `lineage`. Collective."""
         for generation in self.line[-len(self.interpolations) :]:

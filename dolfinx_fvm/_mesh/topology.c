@@ -55,6 +55,14 @@ int64_t select_cells(int32_t d, int64_t n, const int32_t *cells, const uint8_t *
   return count;
 }
 
+/* List the places in `cells` of each vertex. `start` is 0 on entry, and has two spare places. */
+void list_corners(int64_t n, const int32_t *cells, int64_t vertices, int32_t *start,
+                  int32_t *corners) {
+  for (int64_t i = 0; i < n; i++) start[cells[i] + 2]++;
+  for (int64_t v = 0; v < vertices; v++) start[v + 2] += start[v + 1];
+  for (int64_t i = 0; i < n; i++) corners[start[cells[i] + 1]++] = (int32_t)i;
+}
+
 /* Pair the facets of sorted cells. A facet waits in a list at its first vertex until its twin comes.
  * Pairs with an owned cell are written as (cell, facet, cell, facet), and counted. On return,
  * waiting[4 c + f] is 1 if facet f of cell c has no twin, and `first` is spent. */

@@ -59,6 +59,14 @@ def cells_with(cells: Array, flags: Array, at_least: int) -> Array:
     ]
 
 
+def corners_by_vertex(cells: Array, vertices: int) -> tuple[Array, Array]:
+    """Return where each vertex's list starts, and the lists of its flat places in `cells`."""
+    start = np.zeros(vertices + 2, np.int32)
+    corners = np.empty(cells.size, np.int32)
+    LOOPS.list_corners(cells.size, cells, vertices, start, corners)
+    return start[:-1], corners
+
+
 def facet_corners(d: int) -> Array:
     """Return the local vertices (d + 1, d) of each facet; facet f is opposite vertex f."""
     return np.array([[i for i in range(d + 1) if i != f] for f in range(d + 1)])

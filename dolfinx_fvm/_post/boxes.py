@@ -74,7 +74,10 @@ def boxes(system: System, u: Parts) -> Boxes:
         supply = balances.supply(system, space.owned_cells)
     is_linear = space.element.degree == 1
     fluxes, sinks = _linear_terms(system, u) if is_linear else _higher_terms(system, u)
-    boundary = Fluxes(system, u).boundary
+    found = Fluxes(system, u)
+    boundary = found.boundary
+    if found.added is not None:
+        fluxes += found.added
     return Boxes(
         volumes=halo.extend(space.box_volumes()),
         source=halo.combine(space.by_box(supply) - sinks),

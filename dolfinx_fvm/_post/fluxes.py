@@ -19,6 +19,7 @@ from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import any_rank, extremes, first_found, reduce, together
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete import balances
+from dolfinx_fvm._discrete.limiter import added_fluxes, sent_by_corner
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Parts
 from dolfinx_fvm._discrete.system import System
@@ -54,6 +55,7 @@ class Fluxes:
 
     Attributes:
         boundary: The pieces on the boundary, and on interior facets with Dirichlet values.
+        added: See `added_fluxes`.
     """
 
     def __init__(self, system: System, u: Parts) -> None:
@@ -62,6 +64,7 @@ class Fluxes:
         self._u = u
         self._layout = system.space.layout
         self._comm = system.space.comm
+        self.added = added_fluxes(system, u)
 
         no_facets = np.empty((0, 2), np.int32)
         prescribed = Pieces(no_facets, np.empty((0, self._layout.dim + 1)))
@@ -165,6 +168,8 @@ class Fluxes:
             surplus = balances.supply(system, near, without) - balances.loss(system, self._u, near)
         lack = space.by_box(surplus) - space.sum_by_box(known.facets[:, 0], known.fluxes)
         lack -= space.sum_by_box(facets[:, 0], gradient_fluxes)
+        if self.added is not None:
+            lack -= space.sum_by_box(near, sent_by_corner(self.added[near], self._layout.dim))
 
         boxes = self._layout.cells[facets[:, 0]]
         shares = areas / np.where(areas > 0, box_areas[boxes], 1)

@@ -91,6 +91,11 @@ class Symbols:
             return False
         return not set(self._borrowed.values()).isdisjoint(traverse_unique_terminals(expression))
 
+    def has_function(self, expression: Expr) -> bool:
+        """Tell whether an expression holds one of the user's `Function`s."""
+        ours = {self._borrowed[theirs] for theirs in self.functions}
+        return not ours.isdisjoint(traverse_unique_terminals(expression))
+
     def coefficient(self, name: str, value: object, *shapes: Shape) -> Expr:
         """Turn the user's coefficient into an expression of one of the shapes."""
         if isinstance(value, Mapping):

@@ -47,13 +47,25 @@ def dirichlet_jump(system: System) -> str | None:
     return None
 
 
-def velocity_jumps(system: System) -> bool:
-    """Tell whether the velocity's normal component jumps between cells, beyond round-off."""
+def leaky_velocity(system: System) -> list[str]:
+    """Return a warning if a velocity that is made from a `Function` does not conserve."""
+    law = system.law
+    if law.b is None or not law.symbols.has_function(law.b) or not velocity_jumps(system, 1e-6):
+        return []
+    return [
+        "The velocity's normal component jumps between cells, as that of -K grad(p) does. Each "
+        "jump acts as a source, so a constant does not stay constant, and u can be far off. Pass "
+        "velocity=flow.flux(), where flow is the Solution for p."
+    ]
+
+
+def velocity_jumps(system: System, share: float = 1e-8) -> bool:
+    """Tell whether the velocity's normal component jumps between cells, by a share of its size."""
     if system.law.b is None or is_continuous(system.law.b):
         return False
     facets = system.space.layout.interior_facets()
     jumps, speeds = system.total(system.method.cached(_normal_jumps), facets)[:2]
-    return bool(jumps > 1e-8 * speeds)
+    return bool(jumps > share * speeds)
 
 
 def _values(system: System, kernel: Kernel, ends: Array, cells: Array) -> Array:

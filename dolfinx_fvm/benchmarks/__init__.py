@@ -22,6 +22,8 @@ _MAKERS: dict[str, Callable[..., _diffusion.Benchmark]] = {
     "battery": _transport.battery,
     "fichera": _diffusion.fichera,
     "lprism": _diffusion.lprism,
+    "smith_hutton": _transport.smith_hutton,
+    "hemker": _transport.hemker,
 }
 
 #: The names that `load` knows.
@@ -36,7 +38,7 @@ def load(
     Args:
         name: One of `NAMES`.
         comm: The communicator of the mesh.
-        **parameters: `gamma` for "kellogg", and `epsilon` for "layer".
+        **parameters: `gamma` for "kellogg", and `epsilon` for "layer" and "hemker".
 
     Example:
         >>> problem, mesh = fvm.benchmarks.load("lshape")

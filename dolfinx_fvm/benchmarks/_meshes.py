@@ -42,8 +42,12 @@ def blocks(
         origins = origins[~without(place(origins + 1).T)]
     corners = (origins[:, None, None] + pattern).reshape(-1, d)
     vertices, cells = np.unique(corners, axis=0, return_inverse=True)
-    cells = cells.reshape(-1, d + 1)
-    x = place(vertices)
+    return distributed(comm, place(vertices), cells.reshape(-1, d + 1))
+
+
+def distributed(comm: MPI.Intracomm, x: Array, cells: Array) -> dolfinx.mesh.Mesh:
+    """Return the mesh with these points (n, d) and cells, which all ranks give."""
+    d = x.shape[1]
     if comm.rank > 0:
         cells = cells[:0]
         x = x[:0]

@@ -1,18 +1,20 @@
-"""Whether a solution of a higher degree may oscillate, as nothing stabilises its convection."""
+"""Where convection dominates: a higher degree may oscillate there, and η may grow."""
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.kernels.kernel import Kernel
-from dolfinx_fvm._backend.parallel import extremes, first_found, reduce, together
+from dolfinx_fvm._backend.parallel import any_rank, extremes, first_found, reduce, together
 from dolfinx_fvm._discrete.methods import Method
-from dolfinx_fvm._discrete.system import Approximation
+from dolfinx_fvm._discrete.system import Approximation, System
 from dolfinx_fvm._dual.geometry import barycentric
 from dolfinx_fvm._dual.quadrature import simplex_rule
 
 _PECLET = 2  # From node to node. Up to here a central flux does not oscillate in 1D.
+_RESOLVED = 0.5
 _VISIBLE = 0.005  # Of the range of u.
 
 
@@ -48,6 +50,19 @@ def oscillations(found: Approximation) -> list[str]:
             f"nodes. Degree {element.degree} is not stabilised. Use degree=1, or refine further."
         )
     return [str(first_found(space.comm, message))]
+
+
+def has_layers(system: System, cells: Array) -> bool:
+    """Tell whether a layer can be thinner than one of these owned cells. Collective.
+
+    While such cells are refined, η grows although the solution's energy is finite.
+    """
+    if system.law.b is None:
+        return False
+    kernel = system.method.cached(_rates)
+    with together(system.space.comm):
+        convective, diffusive = system.evaluate(kernel, cells).T
+    return any_rank(system.space.comm, (convective > _RESOLVED * diffusive).any())
 
 
 def _rates(method: Method) -> Kernel:

@@ -1,0 +1,126 @@
+"""From the systems of successive levels to their solutions, under the limited flux."""
+
+import math
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_fvm._algebra import options
+from dolfinx_fvm._algebra.anderson import FixedPoint, fixed_point
+from dolfinx_fvm._algebra.equations import Equations, column_sums, free_dropped, multiply
+from dolfinx_fvm._algebra.krylov import NEARLY_SINGULAR, ConvergenceError
+from dolfinx_fvm._algebra.linear_solver import IN_FULL, Tolerance
+from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._algebra.upwind import UpwindSolver
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import extremes
+from dolfinx_fvm._backend.stopwatch import Stopwatch
+from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._discrete.assembly import assemble
+from dolfinx_fvm._discrete.limiter import Limiter
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.solver import Solver
+from dolfinx_fvm._discrete.system import Approximation, System
+
+_INNER_RTOL = 0.1
+_REACH_RTOL = 1e-9  # The marking must not depend on the partition, as the iterates do.
+_HARMLESS = 100  # Times the tolerance: a stall within this is round-off.
+
+
+class LimitedSolver(Solver):
+    """A `Solver` that solves each level in full, by a fixed point with its M-matrix."""
+
+    def __init__(self, method: Method, petsc_options: Options | None, watch: Stopwatch) -> None:
+        """See `Solver`. Options that start with `snes_` are for the fixed point."""
+        super().__init__(method, None, watch)
+        user = options.checked(petsc_options)
+        self._snes_options = {key: value for key, value in user.items() if key.startswith("snes_")}
+        linear = {key: value for key, value in user.items() if key not in self._snes_options}
+        measure = method.measure
+        self._forward = UpwindSolver(measure.comm, measure.d, linear)
+        self._backward = UpwindSolver(measure.comm, measure.d, {})
+        self._u: Array | None = None
+
+    def solve(self, system: System, tolerance: Tolerance = IN_FULL) -> Approximation:
+        """See `Solver`."""
+        space = system.space
+        with self._watch("assemble"):
+            limiter = Limiter(system)
+            equations, _ = self._bounded(system, limiter)
+        with self._watch("solve"):
+            prolongation = None if self._u is None else space.prolongation()
+            start = equations.values
+            if self._u is not None:
+                start = np.where(equations.fixed, start, multiply(prolongation, self._u))
+            with self._forward.inverse(
+                equations.matrix, equations.fixed, prolongation, _INNER_RTOL
+            ) as inverse:
+
+                def excess(u: Array) -> Array:
+                    sent = np.where(equations.fixed, 0.0, limiter.sent(u))
+                    return inverse(sent - equations.defect(u))
+
+                if self._u is None:
+                    start = start + inverse(equations.defect(start))
+                found = fixed_point(space.comm, excess, start, self._snes_options)
+            _review(found)
+            self._u = np.where(equations.fixed, equations.values, found.values)
+            u = space.halo.extend(self._u)
+            free_dropped(space.comm)
+            if self._may_float:
+                u -= space.mean(u)
+            return Approximation(system, [u], found.iterations)
+
+    def reach(self, system: System, is_next: bool) -> Array:
+        """Return for the owned and ghost vertices how far an error there travels, from 0 to 2.
+
+        This is the time for which it stays, over the longest such time, plus the share of it that
+        reaches an outlet or reacts. The level `is_next` if the last call had its parent.
+        """
+        space = system.space
+        equations, sinks = self._bounded(system, Limiter(system))
+        transposed = equations.matrix.transpose(PETSc.Mat())
+        prolongation = space.prolongation() if is_next else None
+        with self._backward.inverse(
+            transposed, equations.fixed, prolongation, _REACH_RTOL
+        ) as inverse:
+            times = inverse(np.where(equations.fixed, 0.0, space.box_volumes()))
+            shares = inverse(np.where(equations.fixed, 0.0, sinks.clip(min=0)))
+        _, longest = extremes(space.comm, times)
+        return space.halo.extend(times / (longest or 1) + shares)
+
+    def forget(self) -> None:
+        """See `Solver`."""
+        self._u = None
+        self._forward.forget()
+        super().forget()
+
+    def _bounded(self, system: System, limiter: Limiter) -> tuple[Equations, Array]:
+        """Return the equations without the fluxes F, and their column sums before elimination."""
+        equations = self._anchored(system, assemble(system))
+        matrix = equations.matrix.copy()
+        matrix.axpy(1, limiter.diffusion(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        sinks = column_sums(matrix)
+        return replace(equations, matrix=matrix).eliminated(), sinks
+
+
+def _review(found: FixedPoint) -> None:
+    """Say how far the fixed point came, if it has stalled."""
+    if not math.isfinite(found.step):
+        raise ConvergenceError(f"The limited flux has no finite solution. So {NEARLY_SINGULAR}")
+    if found.step > _HARMLESS * found.tolerance:
+        warn(
+            f"The limited flux has not converged: after {found.iterations} iterations, a step "
+            f"still changes u by {found.step:.1e} of its range, and the aim is "
+            f"{found.tolerance:.0e}. The bounds and the balances hold only about that well. Strong "
+            "anisotropy and very flat cells can cause this. Try more iterations with "
+            'petsc_options={"snes_max_it": 5000}, or take convection="weighted".',
+            RuntimeWarning,
+        )
+
+
+def solver_for(method: Method, petsc_options: Options | None, watch: Stopwatch) -> Solver:
+    """Return the solver that a method needs."""
+    return (LimitedSolver if method.is_limited else Solver)(method, petsc_options, watch)
