@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.parallel import extremes, reduce
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of
@@ -125,7 +125,7 @@ def _tally(layout: Layout, simplices: Array, labels: Array, groups: Groups) -> _
     """Add up simplices (n, dim + 1) by their labels (n,). Collective."""
     size = len(groups.members)
     counts = np.bincount(labels, minlength=size)
-    measures = np.bincount(labels, _measures(layout.x[simplices]), minlength=size)
+    measures = sum_by(labels, _measures(layout.x[simplices]), size)
     totals = reduce(layout.comm, np.array([counts, measures], float))
     return _Tally(simplices.shape[1] - 1, *totals)
 

@@ -55,6 +55,12 @@ def test_the_flux_balances_each_cell(comm, d, degree, method):
     assert helpers.integral((outflow + 2) ** 2 * ds(helpers.SIDES["right"])) < 1e-24
 
 
+def test_a_rank_without_inner_vertices(comm):
+    # u is 1/16 of the inner hat function, and the squared error is ∫ u - 1/64, by orthogonality.
+    bound = fvm.error_bound(fvm.solve(fvm.Problem(source=1), helpers.grid(comm, 2, 2)))
+    assert bound.lower <= np.sqrt(0.0351443 - 1 / 64) <= bound.upper < 0.2
+
+
 def test_the_flux_of_a_body_of_revolution(comm):
     problem = fvm.Problem(source=4, dirichlet={"right": 0}, axisymmetric=True)
     solution = fvm.solve(problem, helpers.tagged(helpers.jittered(comm, 2, 8)))

@@ -275,6 +275,8 @@ def test_oscillations_are_named(comm):
     with pytest.warns(RuntimeWarning, match="may oscillate.*degree=1"):
         solution = fvm.solve(layer(0.005), mesh, degree=3)
     assert solution.extrema()[0] < -0.01
+    with pytest.warns(RuntimeWarning, match="may oscillate"):
+        fvm.solve(layer(1 / 36), mesh, degree=3)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         last = fvm.adapt(layer(0.005), mesh, degree=3, max_cells=4000, verbose=False)

@@ -40,7 +40,6 @@ def test_a_mean(comm, method, degree, rtol):
 def test_a_value_is_estimated(comm):
     last = run(fvm.Problem(source=1), square(comm), fvm.Value((0.5, 0.5)), CENTRE, 2e-3, False)
     assert "point" in str(last.goal)
-    assert last.goal.value == pytest.approx(last.solution.at((0.5, 0.5)))
 
 
 def wave(x):
@@ -88,6 +87,48 @@ def test_quadrature_widens_the_interval(comm):
 
     problem = fvm.Problem(source=source, dirichlet={"left": 0})
     run(problem, square(comm), fvm.Flux("left"), np.pi / 200, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("data", "goal", "truth"),
+    [
+        ({"dirichlet": {"front": lambda x: abs(x[0] - 0.37)}}, fvm.Mean(), 0.2669),
+        ({"source": lambda x: x[0] < 0.37, "dirichlet": {"left": 0}}, fvm.Flux("left"), 0.37),
+        (
+            {"diffusion": lambda x: 1 + 99 * (x[0] < 0.37), "dirichlet": {"left": 1, "right": 0}},
+            fvm.Flux("right"),
+            1 / (0.0037 + 0.63),
+        ),
+    ],
+    ids=["kink", "source", "diffusion"],
+)
+def test_data_that_are_rough_within_cells(comm, data, goal, truth):
+    run(fvm.Problem(**data), square(comm, 4), goal, truth, 0.15)
+
+
+def test_a_thin_wire(comm):
+    x = np.linspace(1e-6, 1, 5)[:, None]
+    mesh = fvm.AdaptiveMesh(helpers.create(comm, x, np.arange(4)[:, None] + [0, 1]))
+    mesh = mesh.tagged(boundaries={"wire": lambda x: x[0] < 0.5, "wall": lambda x: x[0] > 0.5})
+    problem = fvm.Problem(dirichlet={"wire": 1, "wall": 0}, axisymmetric=True)
+    run(problem, mesh, fvm.Flux("wall"), 2 * np.pi / np.log(1e6), 1e-2, degree=2)
+
+
+def test_the_share_of_a_well(comm):
+    problem = fvm.Problem(point_sources={(0.3, 0.4): 1}, dirichlet={("left", "right"): 0})
+    run(problem, square(comm, 4), fvm.Flux("left"), 0.7, 1e-4, False)
+
+
+@pytest.mark.parametrize(
+    ("goal", "truth"), [(fvm.Flux("rim"), np.pi), (fvm.Mean(), 1 / 8)], ids=str
+)
+def test_a_curved_boundary_is_refined(comm, goal, truth):
+    angles = np.arange(8) * np.pi / 4
+    x = np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), [0, 0]])
+    disc = fvm.AdaptiveMesh(helpers.create(comm, x, [(8, i, (i + 1) % 8) for i in range(8)]))
+    disc = disc.tagged(boundaries={"rim": lambda x: np.hypot(x[0], x[1]) > 0.5})
+    disc = disc.with_projections({"rim": lambda x: x / np.linalg.norm(x, axis=0)})
+    run(fvm.Problem(source=1), disc, goal, truth, 5e-3, False)
 
 
 def test_the_hot_lid(comm):

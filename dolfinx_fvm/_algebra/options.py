@@ -18,8 +18,6 @@ LU_BEATS_MULTIGRID = {1: 100_000, 2: 4000, 3: 1500}
 LU_BEATS_DEGREE_CYCLE = {1: 100_000, 2: 1000, 3: 300}
 #: Up to here LU is the fastest on a mesh that has no coarser ones.
 LU_BEATS_AMG = {1: 10_000_000, 2: 100_000, 3: 15_000}
-#: Up to here LU is the fastest for the many solves of the limited flux.
-LU_BEATS_UPWIND = {1: 10_000_000, 2: 20_000, 3: 4000}
 #: Up to here LU fits into a few GB, and takes over where multigrid is slow.
 LU_FITS = {1: 10_000_000, 2: 4_000_000, 3: 300_000}
 
@@ -95,11 +93,10 @@ def for_degree_cycle(d: int, is_early: bool) -> Options:
 
 def for_upwind(comm: MPI.Intracomm, d: int, size: int, has_hierarchy: bool) -> Options:
     """Return the solver for an M-matrix of transport, which is numbered along the flow if large."""
-    if size <= LU_BEATS_UPWIND[d]:
-        return {**_lu(comm, d, size, is_redundant=True), "ksp_type": "preonly"}
+    if size <= LU_BEATS_MULTIGRID[d]:
+        return {**_lu(comm, d, size), "ksp_type": "preonly"}
     chosen: Options = {
-        "ksp_type": "gmres",
-        "ksp_pc_side": "right",
+        "ksp_type": "fgmres",
         "ksp_atol": 0,
         "ksp_max_it": 300,
         "mg_levels_ksp_type": "richardson",
@@ -107,7 +104,9 @@ def for_upwind(comm: MPI.Intracomm, d: int, size: int, has_hierarchy: bool) -> O
         "mg_levels_pc_type": "bjacobi",
         "mg_levels_sub_pc_factor_zeropivot": _ZERO_PIVOT,
     }
-    return chosen if has_hierarchy else {**chosen, "pc_type": "gamg", "pc_gamg_agg_nsmooths": 0}
+    if has_hierarchy:
+        return chosen
+    return {**chosen, "pc_type": "gamg", "pc_gamg_agg_nsmooths": 0}
 
 
 def checked(user: Options | None) -> Options:
@@ -133,7 +132,7 @@ def overridden(defaults: Options, user: Options) -> Options:
     return {**options, **user}
 
 
-def _lu(comm: MPI.Intracomm, d: int, size: int, is_redundant: bool = False) -> Options:
+def _lu(comm: MPI.Intracomm, d: int, size: int) -> Options:
     """Return LU, inside a Krylov method that repairs what the pivots have lost."""
     gmres: Options = {
         "ksp_type": "gmres",
@@ -142,7 +141,7 @@ def _lu(comm: MPI.Intracomm, d: int, size: int, is_redundant: bool = False) -> O
         "ksp_max_it": 20,
     }
     packages = _parallel_lu()
-    if packages and size > LU_BEATS_MULTIGRID[d] and not is_redundant:
+    if packages and size > LU_BEATS_MULTIGRID[d]:
         options = {**gmres, "pc_type": "lu", "pc_factor_mat_solver_type": packages[0]}
         if d <= 2 and packages[0] == "mumps":
             # Finding a nested dissection takes longer than it saves over minimum degree.

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.halo import Halo
 from dolfinx_fvm._backend.loops import Loops
 
@@ -36,7 +36,7 @@ class Entries(NamedTuple):
 
     def times(self, u: Array) -> Array:
         """Return the product with a vector, if the columns are local too."""
-        return np.bincount(self.rows, self.values * u[self.columns], u.size).astype(float)
+        return sum_by(self.rows, self.values * u[self.columns], u.size)
 
 
 class LocalMatrix:

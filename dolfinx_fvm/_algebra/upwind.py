@@ -54,7 +54,7 @@ class UpwindSolver:
             rtol: How far each iterative solve goes.
         """
         free_dropped(self._comm)
-        is_small = matrix.size[0] <= options.LU_BEATS_UPWIND[self._d]
+        is_small = matrix.size[0] <= options.LU_BEATS_MULTIGRID[self._d]
         order = np.arange(fixed.size) if is_small else _downstream(matrix)
         start, stop = matrix.getOwnershipRange()
         rows = start + order[:, None]

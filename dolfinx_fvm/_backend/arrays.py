@@ -56,6 +56,11 @@ def groups(codes: Array) -> list[tuple[int, Array]]:
     return [(int(codes[a]), order[a:b]) for a, b in itertools.pairwise(bounds) if a < b]
 
 
+def sum_by(index: Array, values: Array, count: int) -> Array:
+    """Add up values for each index below `count`. Unlike `bincount`, it always gives floats."""
+    return np.bincount(index, values, count).astype(float, copy=False)
+
+
 def distinct(codes: Array) -> tuple[Array, Array]:
     """Return the distinct ones of integers (n,) from 0 up, and each one's place (int32) there."""
     if codes.max(initial=0) > 2**16:

@@ -98,18 +98,17 @@ class Balancer:
         sides = residual.sides
         asked = sides.fitted @ modes(fields.degree, sides.rule.points)
 
-        def columns(facets: Array) -> tuple[Array, Array]:
-            return facets[:, :1], fields.per_facet * facets[:, 1:] + np.arange(fields.per_facet)
-
         own = residual.target
-        sources = columns(sides.facets[sides.is_source])
+        sources = fields.on_facets(sides.facets[sides.is_source])
         if len(sources[0]):
             own = own.copy()
             np.subtract.at(own, sources, asked[sides.is_source])
         moments = self._patches.averaged(own, fields.per_facet)
         np.add.at(moments, sources, asked[sides.is_source])
-        moments[columns(residual.dirichlet)] = residual.target[columns(residual.dirichlet)]
-        moments[columns(residual.closed)] = 0
+        moments[fields.on_facets(residual.dirichlet)] = residual.target[
+            fields.on_facets(residual.dirichlet)
+        ]
+        moments[fields.on_facets(residual.closed)] = 0
 
         # A large α is nearly a Dirichlet condition, where the cell's own flux is the better guess.
         outer = sides.facets[~sides.is_source]
@@ -117,7 +116,9 @@ class Balancer:
         outside = self._exits[*outer.T]
         share = np.where(outside >= 0, inside / (inside + outside.clip(min=0)), 0)[:, None]
         asked = asked[~sides.is_source]
-        moments[columns(outer)] = asked + share * (residual.target[columns(outer)] - asked)
+        moments[fields.on_facets(outer)] = asked + share * (
+            residual.target[fields.on_facets(outer)] - asked
+        )
         return moments
 
 

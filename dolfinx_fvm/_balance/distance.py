@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.kernels.kernel import Field
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._balance.balancing import Balanced
@@ -81,6 +81,7 @@ def distances(medium: Medium, system: System, function: Function, moments: Array
     with together(system.space.comm):
         for cells, values in given.run(kernel, system.space.owned_cells, [function.u]):
             result[cells] = values
+    result[:, 0] *= medium.steepness
     return Distances(*result.T.clip(min=0))
 
 
@@ -124,16 +125,17 @@ def _facet_terms(medium: Medium, fit: Sides, sides: Sides, flux: Balanced) -> tu
     is_split = ~sides.is_free | (trace2 * (sides.damping / weights).min(axis=1) < 1)
     oscillation = is_split * np.sqrt(trace2 * (varying**2 / weights).sum(axis=1))
 
-    rows = fields.per_facet * sides.facets[:, 1:] + np.arange(fields.per_facet)
     shares = sides.rule.weights / sides.rule.weights.sum()
     outflow = (
-        flux.moments[cells[:, None], rows] @ modes(fields.degree, sides.rule.points).T * shares
+        flux.moments[fields.on_facets(sides.facets)]
+        @ modes(fields.degree, sides.rule.points).T
+        * shares
     )
     misfit = outflow - sides.outflow + is_split[:, None] * varying
     misfit = np.where(sides.is_free[:, None], misfit, fit.outflow - sides.outflow)
     costs = np.divide(misfit**2, sides.damping, np.zeros_like(misfit), where=sides.damping > 0)
     n = space.layout.owned
-    return np.bincount(cells, oscillation, n), np.sqrt(np.bincount(cells, costs.sum(axis=1), n))
+    return sum_by(cells, oscillation, n), np.sqrt(sum_by(cells, costs.sum(axis=1), n))
 
 
 def _placeholders(method: Method) -> tuple[ufl.Coefficient, ufl.Coefficient]:

@@ -28,10 +28,8 @@ def flux_function(system: System, u: Parts) -> dolfinx.fem.Function:
     # A source on a facet goes to its two cells, as the normal flux cannot jump.
     fields = medium.fields
     sides = residual.sides
-    cells, facets = sides.facets[sides.is_source].T
-    rows = fields.per_facet * facets[:, None] + np.arange(fields.per_facet)
     jumps = sides.fitted[sides.is_source] @ modes(fields.degree, sides.rule.points)
-    np.subtract.at(moments, (cells[:, None], rows), jumps)
+    np.subtract.at(moments, fields.on_facets(sides.facets[sides.is_source]), jumps)
     is_inside = ~space.layout.on_boundary(residual.dirichlet)
     if any_rank(space.comm, is_inside.any()):
         moments = Patches(medium).averaged(moments, fields.per_facet)
@@ -52,9 +50,8 @@ def _unweighted(medium: Medium, residual: Residual, weighted: Array) -> Array:
     weights = 2 * np.pi * layout.x[layout.cells[: layout.owned], 0]
     matrices = np.einsum("ca,aij->cij", weights, by_hat)
     # On the axis the weight says nothing, and the radial flux is 0.
-    cells, facets = residual.closed.T
-    rows = fields.per_facet * facets[:, None] + np.arange(fields.per_facet)
-    matrices[cells[:, None], rows] = np.eye(fields.size)[rows]
+    cells, rows = fields.on_facets(residual.closed)
+    matrices[cells, rows] = np.eye(fields.size)[rows]
     return np.linalg.solve(matrices, weighted[:, :, None])[:, :, 0]
 
 

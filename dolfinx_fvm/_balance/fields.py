@@ -86,6 +86,10 @@ class Fields:
             values = values * self._points[:, hat, None]
         return np.einsum("mqa,qi->mia", self._weights, values).reshape(len(self._weights), -1)
 
+    def on_facets(self, facets: Array) -> tuple[Array, Array]:
+        """Return the index that takes from all cells' moments those (m, per_facet) on facets."""
+        return facets[:, :1], self.per_facet * facets[:, 1:] + np.arange(self.per_facet)
+
     def at_modes(self) -> Array:
         """Return the fields' coefficients (m, d, size) in an orthonormal basis of degree k."""
         points, weights = self._rule

@@ -43,15 +43,11 @@ class Lifting(NamedTuple):
     Attributes:
         energy: On each owned cell, its squared norm, with that on the Robin facets.
         pull: The same for the norm of the residual that w causes. It differs under convection.
-        facets: The Dirichlet facets.
-        means: The means of w times the modes of degree k on each of these.
         jump: A vertex at which the Dirichlet values jump, as text, or None.
     """
 
     energy: Array
     pull: Array
-    facets: Array
-    means: Array
     jump: str | None = None
 
 
@@ -85,11 +81,11 @@ def lifting(medium: Medium, system: System, function: Function, sides: Sides) ->
     layout = system.space.layout
     fields = medium.fields
     d = fields.d
-    element = lagrange(d, {1: 1, 2: 6, 3: min(fields.degree + 3, 5)}[d])
+    element = lagrange(d, _degree(medium))
     facets, values, size = mismatch(medium, system, function, element)
     energy, pull = np.zeros((2, layout.owned))
     if extremes(layout.comm, np.abs(values))[1] <= _ROUND_OFF * size:
-        return Lifting(energy, pull, facets, np.zeros((len(facets), fields.per_facet)))
+        return Lifting(energy, pull)
 
     is_touched = np.zeros(layout.vertex_halo.size, bool)
     is_touched[facet_vertices(layout.cells, facets)] = True
@@ -101,11 +97,9 @@ def lifting(medium: Medium, system: System, function: Function, sides: Sides) ->
 
     basis = _hierarchical(element)
     parts = np.empty_like(values)
-    means = np.empty((len(facets), fields.per_facet))
     for facet, own in enumerate(element.facet_nodes):
         chosen = facets[:, 1] == facet
         parts[chosen] = values[chosen] @ np.linalg.inv(basis[np.ix_(own, own)]).T
-        means[chosen] = values[chosen] @ _means(element, facet, fields.degree)
     local = element.facet_nodes[facets[:, 1]]
     places = nodes.of_cells[row_of[facets[:, :1]], local]
     greatest = np.full(nodes.halo.size, -np.inf)
@@ -129,7 +123,27 @@ def lifting(medium: Medium, system: System, function: Function, sides: Sides) ->
     pulling = np.divide(transfer2, damping, np.zeros_like(damping), where=damping > 0)
     np.add.at(energy, sides.facets[near, 0], (damping * squares).sum(axis=1))
     np.add.at(pull, sides.facets[near, 0], (pulling * squares).sum(axis=1))
-    return Lifting(energy, pull, facets, means, jump)
+    return Lifting(energy, pull, jump)
+
+
+def weighed_mismatch(
+    medium: Medium, system: System, function: Function, moments: Array
+) -> tuple[Array, Array, Array]:
+    """Return the Dirichlet facets, and on each ∫ (g - u) σ·n by two interpolations of g."""
+    fields = medium.fields
+    integrals = []
+    for degree in (_degree(medium), _degree(medium) + 1):
+        element = lagrange(fields.d, degree)
+        facets, values, _ = mismatch(medium, system, function, element)
+        means = np.array([_means(element, facet, fields.degree) for facet in range(fields.d + 1)])
+        outflows = moments[fields.on_facets(facets)]
+        integrals.append(np.einsum("mi,mij,mj->m", values, means[facets[:, 1]], outflows))
+    return facets, integrals[0], integrals[1]
+
+
+def _degree(medium: Medium) -> int:
+    """Return the degree that interpolates the mismatch."""
+    return {1: 1, 2: 6, 3: min(medium.fields.degree + 3, 5)}[medium.fields.d]
 
 
 class _Kernels:
@@ -189,7 +203,7 @@ def _hierarchical(element: Element) -> Array:
 
 @functools.cache
 def _means(element: Element, facet: int, degree: int) -> Array:
-    """Return the matrix from the values at a facet's nodes to `Lifting.means`."""
+    """Return the matrix from the values at a facet's nodes to their means with its modes."""
     points, weights = simplex_rule(element.d - 1, element.degree + degree)
     values = element.values(on_facet(element.d, facet, points))[:, element.facet_nodes[facet]]
     return values.T * weights / weights.sum() @ modes(degree, points)

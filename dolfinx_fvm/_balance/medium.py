@@ -71,6 +71,7 @@ class Medium:
         peclet: The Péclet number from node to node.
         expansion: The least and the greatest div b, (n, 2).
         has_axis: Whether a facet lies on the axis of a body of revolution.
+        steepness: A factor for what the rules miss of a flux's energy, which has the weight 1/r.
         leaks: 1 over the energy that a unit of missing balance costs by the reaction, or else 0.
     """
 
@@ -95,6 +96,8 @@ class Medium:
         for condition, facets in system.facets.items():
             if condition.is_axis:
                 self.has_axis[facets[:, 0]] = True
+        self.steepness = _steepness(self) if self.is_revolved else np.ones(n)
+        self.leaks /= self.steepness
         # On the axis, a constant that is missing would have no finite energy.
         self.leaks[self.has_axis | (not with_leaks)] = 0
 
@@ -128,6 +131,23 @@ class Medium:
         self.expansion[cells] = np.column_stack([expansion.min(axis=0), expansion.max(axis=0)])
         # Under the weight of a body of revolution, a constant costs at most twice its mean's share.
         self.leaks[cells] = least.clip(min=0) * sizes / (1 + system.measure.is_revolved)
+
+
+def _steepness(medium: Medium) -> Array:
+    """Return `Medium.steepness` in a body of revolution.
+
+    The rules take 1/r well if r varies threefold at most. Beyond that, the squared polynomial is at
+    most (k + 2)(k + 3) times its mean, and the integral of 1/r grows like the logarithm. Where a
+    cell touches the axis the integral is finite, and the rules miss a few percent.
+    """
+    layout = medium.space.layout
+    degree = medium.fields.degree
+    radii = layout.x[layout.cells[: layout.owned], 0]
+    outer = radii.max(axis=1)
+    inner = radii.min(axis=1)
+    touches = medium.has_axis | (inner <= 1e-12 * outer)
+    ratios = outer / np.where(touches, outer, inner)
+    return np.where(touches, 1.2, 1 + (degree + 2) * (degree + 3) * np.log(ratios / 3).clip(min=0))
 
 
 def _slots(method: Method) -> int:

@@ -79,8 +79,8 @@ class Minimiser:
         on_fields.add_action(misfit, places, rhs, nodes.of_cells)
 
         sides = wanted.sides
-        cells, facets = sides.facets[sides.is_free].T
-        rows = fields.per_facet * facets[:, None] + np.arange(fields.per_facet)
+        cells = sides.facets[sides.is_free, 0]
+        _, rows = fields.on_facets(sides.facets[sides.is_free])
         asked = sides.outflow[sides.is_free] @ modes(fields.degree, sides.rule.points)
         costs = orientation[cells] / sides.damping[sides.is_free].sum(axis=1, keepdims=True)
         pulls = costs * (asked - flux.moments[cells[:, None], rows])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.loops import Loops
 from dolfinx_fvm._backend.parallel import any_rank
 from dolfinx_fvm._balance.medium import Medium
@@ -113,7 +113,7 @@ class Patches:
         has_edge = tree.parents >= 0
         corners = np.concatenate([tree.starts[has_edge], tree.ends[has_edge]])
         changes = np.concatenate([-flows[has_edge], flows[has_edge]])
-        result = np.bincount(corners, changes, self._cells.size).reshape(self._cells.shape)
+        result = sum_by(corners, changes, self._cells.size).reshape(self._cells.shape)
         cells = self._layout.cell_halo
         ours, theirs = cells.to_owners(np.arange(cells.owned, cells.size), result[cells.owned :])
         result = result[: cells.owned] + surplus

@@ -228,9 +228,9 @@ def _sides(system: System, forms: Forms, u: Array) -> Sides:
     weights, outflow, transfer, damping = np.moveaxis(values, 2, 0)
 
     is_free = (damping > 0).all(axis=1)
-    if measure.is_revolved:  # A flux that does not vanish at the axis would have no finite norm.
+    if measure.is_revolved:  # Near the axis, the rule would miss the weight 1/r of the misfit.
         radii = layout.x[facet_vertices(layout.cells, facets), 0]
-        is_free &= radii.min(axis=1) > 1e-6 * radii.max(axis=1)
+        is_free &= 3.1 * radii.min(axis=1) > radii.max(axis=1)
     fitted = _fit(outflow, weights, rule, measure.element.degree, measure.is_revolved)
     is_source = ~layout.on_boundary(facets)
     return Sides(

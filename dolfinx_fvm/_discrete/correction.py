@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_fvm._algebra.equations import Equations
 from dolfinx_fvm._algebra.krylov import NEARLY_SINGULAR, ConvergenceError
 from dolfinx_fvm._algebra.linear_solver import Result
-from dolfinx_fvm._backend.arrays import Array, dot
+from dolfinx_fvm._backend.arrays import Array, dot, sum_by
 from dolfinx_fvm._backend.parallel import any_rank, reduce, together
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete import balances
@@ -216,7 +216,7 @@ def _flows(system: System, equations: Equations, u: Parts, lost: Array) -> _Flow
             flows = taken_up[space.on_facets(facets)].mean(axis=1)
         else:
             flows = np.abs(outflows[condition]).sum(axis=1)
-        by_label += np.bincount(layout.facet_labels(facets), flows, by_label.size)
+        by_label += sum_by(layout.facet_labels(facets), flows, by_label.size)
     sums = reduce(space.comm, [*by_label, np.abs(equations.source).sum()])
 
     least = total = float(sums.sum())

@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 
 from dolfinx_fvm._algebra.sparse import LocalMatrix
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.kernels.kernel import Inputs, Kernel
 from dolfinx_fvm._backend.loops import Loops
 from dolfinx_fvm._backend.parallel import together
@@ -60,7 +60,7 @@ class Limiter:
         inputs = Inputs(overlap.x, overlap.cells, {})
         self._slopes = system.method.cached(_slopes)(inputs, all_cells)
         self._volumes = system.measure.cell_volumes(inputs, all_cells).ravel()
-        around = np.bincount(overlap.cells.ravel(), self._volumes.repeat(d + 1), vertices)
+        around = sum_by(overlap.cells.ravel(), self._volumes.repeat(d + 1), vertices)
         first, second = self._ends.T
         self._steps = (overlap.x[second] - overlap.x[first]) / around[first, None]
         self._reaches = np.empty(self._ends.shape)

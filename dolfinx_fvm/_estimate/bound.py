@@ -142,7 +142,8 @@ class FluxEstimator:
             warn(f"The error is estimated, but not bounded, as {doubt.reason}.")
         norm = bounds.found.norm
         is_infinite = doubt is not None and doubt.is_infinite
-        relative_error = bounds.eta / norm if norm else math.inf
+        is_constant = bounds.is_round_off and norm <= 10 * bounds.found.round_off
+        relative_error = 0.0 if is_constant else bounds.eta / norm if norm else math.inf
         return Assessment(
             bounds.estimate(bounds.public.squared),
             Tolerance(share=1.0) if is_infinite else Tolerance(energy=bounds.eta),

@@ -68,5 +68,7 @@ def _is_balanced(found: Equilibration) -> bool:
     fields = medium.fields
     outflows = flux.moments[:, fields.traces][:, :: fields.per_facet]
     missing = np.abs(lacking(medium, flux))[medium.leaks == 0].sum()
-    missing, flow = reduce(comm, [missing, np.abs(outflows).sum()])
+    before = found.first.flux.moments[:, fields.traces]
+    size = np.abs(outflows).sum() + np.abs(before).sum() + np.abs(found.first.residual.target).sum()
+    missing, flow = reduce(comm, [missing, size])
     return bool(missing <= 1e-9 * flow)

@@ -1,7 +1,8 @@
 """The goal of a function u, corrected by its residual tested with z: Q(u) + R(z).
 
 This number is no small error term, so its quadrature counts. It is integrated with two rules, and
-what they disagree on widens the interval, and marks cells.
+what they disagree on widens the interval, and marks cells. Where a condition in the data changes
+within a cell, both rules can miss alike, and the whole range of the integrand counts.
 """
 
 from collections.abc import Iterator
@@ -9,13 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, sum_by
+from dolfinx_fvm._backend.element import lagrange
 from dolfinx_fvm._backend.kernels.kernel import Evaluator, Field, Kernel
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._balance.equilibration import Equilibration, Pair
 from dolfinx_fvm._balance.improving import by_cell
+from dolfinx_fvm._balance.lifting import weighed_mismatch
 from dolfinx_fvm._balance.medium import fine_degree
 from dolfinx_fvm._balance.residual import improvement, with_improvement
 from dolfinx_fvm._discrete.measure import Graded
@@ -52,6 +56,12 @@ class Functional:
         self._in_cells: Graded | None = None
         if not is_cellwise_constant(*law.operator_data, law.f):
             self._in_cells = measure.graded(lambda small: self._finer(residual, small), [law.f, z])
+        self._cuts = None
+        if conditionals := extract_type(residual, ufl.classes.Conditional):
+            tests = sorted({each.ufl_operands[0] for each in conditionals}, key=str)
+            branches = sum(ufl.conditional(test, 2.0**i, 0.0) for i, test in enumerate(tests))
+            points = _near_the_rim(measure.d)
+            self._cuts = (measure.compile(branches, points), measure.compile(residual, points))
         self._of_mean = None
         if dual.is_mean:
             rule = measure.cell_rule(small=True)
@@ -93,7 +103,7 @@ class Functional:
                 sides = u.residual.sides
                 tested = sides.tested(medium.fields.finer)
                 on_sides = np.einsum("mi,mi->m", tested, table[sides.facets[:, 0]])
-                coarser = values + np.bincount(sides.facets[:, 0], on_sides, layout.owned)
+                coarser = values + sum_by(sides.facets[:, 0], on_sides, layout.owned)
                 for cells, finer in in_cells(self._in_cells):
                     doubts[cells] += np.abs(finer - coarser[cells])
                     values[cells] += finer - coarser[cells]
@@ -108,6 +118,21 @@ class Functional:
                 facets = dual.facets_of(each)
                 shares = np.where(layout.on_boundary(facets), 1, 0.5)
                 np.add.at(values, facets[:, 0], shares * twice(kernels, facets)[1])
+            if self._cuts is not None:
+                cells = medium.space.owned_cells
+                branches, integrand = self._cuts
+                is_cut = np.ptp(system.evaluate(branches, cells), axis=1) > 0
+                ranges = np.ptp(system.evaluate(integrand, cells[is_cut], parts), axis=1)
+                doubts[is_cut] += ranges * medium.sizes[is_cut] / _SAFETY
+
+        wells = system.wells
+        at_wells = np.einsum(
+            "ci,ci->c", medium.fields.finer.values(wells.barycentric), table[wells.cells]
+        )
+        np.add.at(values, wells.cells, wells.loads.sum(axis=1) * at_wells)
+        facets, first, second = weighed_mismatch(medium, primal.system, u.function, z.flux.moments)
+        np.add.at(values, facets[:, 0], second)
+        np.add.at(doubts, facets[:, 0], np.abs(second - first))
         return Corrected(values, _SAFETY * doubts)
 
     def _finer(self, integrand: Expr, small: bool) -> Kernel:
@@ -122,3 +147,8 @@ class Functional:
         rules = [simplex_rule(measure.d - 1, degree + rise) for rise in (0, _RISE)]
         first, second = (measure.compile(measure.over_facets(integrand, rule)) for rule in rules)
         return first, second
+
+
+def _near_the_rim(d: int) -> Array:
+    """Return the nodes of degree 4, drawn a little into the cell."""
+    return 0.9999 * lagrange(d, 4).points + 0.0001 / (d + 1)

@@ -18,6 +18,7 @@ from dolfinx_fvm._estimate.bound import STRONG, Bounds, convective_weights, uppe
 from dolfinx_fvm._estimate.dual import Dual
 from dolfinx_fvm._estimate.estimator import Assessment
 from dolfinx_fvm._estimate.functional import Functional
+from dolfinx_fvm._estimate.geometry import geometric_doubts
 from dolfinx_fvm._estimate.goals import Answer, Goal, Value
 from dolfinx_fvm._post.solution import Solution, approximation_of
 
@@ -31,7 +32,7 @@ class GoalEstimator:
         self._solver = solver
         self._options = options
         self._dual: Dual | None = None
-        self._functional: Functional | None = None
+        self._functionals: dict[bool, Functional] = {}
         self._own_solver: Solver | None = None
         self._latest: tuple[object, Array] | None = None  # A level's generation, and z there.
 
@@ -47,33 +48,37 @@ class GoalEstimator:
         primal = bounds.found
         dual = Equilibration(dual_system, [z], like=primal)
 
-        noise = primal.round_off * dual.norm + dual.round_off * primal.norm
         reason = self._doubt(bounds, dual)
+        is_improved = reason is None and system.law.b is None
+        u, w = (primal.improved, dual.improved) if is_improved else (primal.best, dual.best)
+        if is_improved not in self._functionals:
+            self._functionals[is_improved] = Functional(system.method, self._dual, is_improved)
+        corrected = self._functionals[is_improved](primal, u, dual_system, w)
+        value = primal.total(corrected.values)
         if reason:
-            value = self._dual.plain_value(solution)
-            width, squared = _estimated(primal, dual)
+            widths = np.sqrt(primal.first.squared * dual.first.squared) * convective_weights(primal)
             tolerance = Tolerance(share=1.0)
+            if isinstance(self._goal, Value):
+                value += self._dual.plain_value(solution)
+            elif dual.first.lifting.jump:  # There z spills onto the next facets, and their flux.
+                value = self._dual.plain_value(solution)
+            widths += geometric_doubts(primal, dual, value)
         else:
-            is_symmetric = system.law.b is None
-            u, w = (primal.improved, dual.improved) if is_symmetric else (primal.best, dual.best)
-            self._functional = self._functional or Functional(
-                system.method, self._dual, is_symmetric
-            )
-            corrected = self._functional(primal, u, dual_system, w)
             shift, width = _enclosed(primal, u, dual, w)
-            value = primal.total(corrected.values) + shift
-            squared = u.squared * dual.total(w.squared) + primal.total(u.squared) * w.squared
-            squared = squared * (width / (primal.total(squared) or 1)) + corrected.doubts
-            width += primal.total(corrected.doubts)
-            noise += 1e-14 * primal.total(np.abs(corrected.values))
+            value += shift
+            widths = u.squared * dual.total(w.squared) + primal.total(u.squared) * w.squared
+            widths *= width / (primal.total(widths) or 1)
             tolerance = Tolerance(energy=upper_bound(primal, u))
-        noise += 1e-14 * abs(value)
+        widths += corrected.doubts
+        width = primal.total(widths)
+        noise = primal.round_off * dual.norm + dual.round_off * primal.norm
+        noise += 1e-14 * (abs(value) + primal.total(np.abs(corrected.values)))
         is_round_off = width <= 10 * noise
         width += noise
 
         answer = Answer(value, value - width, value + width, reason is None, reason)
         return Assessment(
-            bounds.estimate(bounds.scaled(squared)),
+            bounds.estimate(bounds.scaled(widths)),
             tolerance,
             is_round_off,
             {**bounds.columns, "goal": value, "goal_error": width},
@@ -111,27 +116,13 @@ class GoalEstimator:
         return None
 
 
-def _estimated(primal: Equilibration, dual: Equilibration) -> tuple[float, Array]:
-    """Return an estimate of the error of the solution's own goal, and its share in each cell."""
-    products = np.sqrt(primal.first.squared * dual.first.squared) * convective_weights(primal)
-    return primal.total(products), products
-
-
 def _enclosed(primal: Equilibration, u: Pair, dual: Equilibration, z: Pair) -> tuple[float, float]:
     """Return by how much the interval's centre exceeds Q(u) + R(z), and its radius."""
     medium = primal.medium
-    fields = medium.fields
-    # The dual flux through what u misses of its Dirichlet values.
-    cells, facets = u.lifting.facets.T
-    rows = fields.per_facet * facets[:, None] + np.arange(fields.per_facet)
-    shift = primal.total(z.flux.moments[cells[:, None], rows] * u.lifting.means)
-
     eta = math.sqrt(primal.total(u.terms.squared))
     dual_eta = math.sqrt(dual.total(z.terms.squared))
     if primal.system.law.b is not None or eta == 0 or dual_eta == 0:
-        return shift, dual_eta * (
-            upper_bound(primal, u) + math.sqrt(primal.total(u.lifting.energy))
-        )
+        return 0.0, dual_eta * upper_bound(primal, u)
 
     # The energy product of two errors is a difference of two squares, each of which has a bound.
     kappa = math.sqrt(dual_eta / eta)
@@ -150,4 +141,4 @@ def _enclosed(primal: Equilibration, u: Pair, dual: Equilibration, z: Pair) -> t
         for square in (plus2, minus2)
     )
     lifted = math.sqrt(primal.total(u.lifting.energy))
-    return shift + (plus - minus) / 8, (plus + minus) / 8 + dual_eta * lifted
+    return (plus - minus) / 8, (plus + minus) / 8 + dual_eta * lifted

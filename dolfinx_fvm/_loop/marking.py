@@ -20,7 +20,10 @@ from dolfinx_fvm._mesh.topology import centroid_heights
 
 _DIGIT = 11  # Bits of a key that one round of the selection settles.
 _SLACK = 1e-14  # A sum that misses its goal by this fraction of the total misses it by round-off.
-_TIE = 1e-9  # In the adaptive loop, indicators this close differ by the solver's round-off.
+#: In the adaptive loop, indicators this close differ by the solver's round-off.
+TIE = 1e-9
+#: Likewise by the tolerance of a nonlinear solver.
+NONLINEAR_TIE = 1e-5
 
 
 def mark_doerfler(
@@ -83,7 +86,7 @@ def _bulk_by_place(squared: npt.ArrayLike, theta: float, msh: dolfinx.mesh.Mesh)
     def heights(cells: Array) -> Array:
         return centroid_heights(msh.geometry.x[corner_nodes[cells]].astype(np.float64))
 
-    return _bulk(comm, values, theta, np.zeros(owned, bool), heights, _TIE)
+    return _bulk(comm, values, theta, np.zeros(owned, bool), heights, TIE)
 
 
 def _bulk_by_index(squared: npt.ArrayLike, theta: float, comm: MPI.Intracomm) -> Array:
@@ -120,6 +123,7 @@ def mark(
     theta: float | None,
     theta_osc: float,
     order: Callable[[Array], Array],
+    tie: float = TIE,
 ) -> Marking:
     """Mark for η, and then add as few cells as it takes for osc. Collective.
 
@@ -130,10 +134,11 @@ def mark(
         theta: θ; None marks every cell.
         theta_osc: θ′; 0 adds nothing.
         order: Gives cells a number that does not depend on the partition, to break ties.
+        tie: By how much of their size indicators may differ, and still tie.
     """
     none = np.zeros(eta2.size, bool)
-    first = ~none if theta is None else _bulk(comm, eta2, theta, none, order, _TIE)
-    both = _bulk(comm, osc2, theta_osc, first, order, _TIE) if theta_osc else first
+    first = ~none if theta is None else _bulk(comm, eta2, theta, none, order, tie)
+    both = _bulk(comm, osc2, theta_osc, first, order, tie) if theta_osc else first
     sums = [np.count_nonzero(both), np.count_nonzero(first), dot(osc2, first), osc2.sum()]
     marked, marked_eta, part, whole = reduce(comm, np.array(sums, float))
     osc_fraction = min(part / whole, 1) if whole else 1
@@ -159,7 +164,7 @@ def shortened(
     is_kept = np.zeros(cells.size, bool)
     if count:
         ones = np.ones(cells.size)
-        is_kept = _leading(comm, abs(eta2[cells]), ones, count, lambda at: order(cells[at]), _TIE)
+        is_kept = _leading(comm, abs(eta2[cells]), ones, count, lambda at: order(cells[at]), TIE)
     kept = cells[is_kept]
     marked, part, whole = reduce(comm, np.array([kept.size, osc2[kept].sum(), osc2.sum()]))
     if marked >= marking.marked_eta:  # Only cells that were marked for osc have gone.
@@ -169,7 +174,10 @@ def shortened(
 
 
 def urgency(
-    comm: MPI.Intracomm, sets: Sequence[tuple[Array, float]], order: Callable[[Array], Array]
+    comm: MPI.Intracomm,
+    sets: Sequence[tuple[Array, float]],
+    order: Callable[[Array], Array],
+    tie: float,
 ) -> Array:
     """Return for each cell (int8) how many Dörfler sets hold it. Collective.
 
@@ -179,7 +187,7 @@ def urgency(
     counts = np.zeros(none.size, np.int8)
     for squares, theta in sets:
         if theta:
-            counts += _bulk(comm, squares, theta, none, order, _TIE)
+            counts += _bulk(comm, squares, theta, none, order, tie)
     return counts
 
 

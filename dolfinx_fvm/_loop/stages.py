@@ -17,7 +17,7 @@ from dolfinx_fvm._estimate.goal_estimator import GoalEstimator
 from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._loop.cell_limit import Proposal
 from dolfinx_fvm._loop.history import Row, with_columns
-from dolfinx_fvm._loop.marking import Marking, mark, urgency
+from dolfinx_fvm._loop.marking import NONLINEAR_TIE, TIE, Marking, mark, urgency
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
 from dolfinx_fvm._post.solution import Solution, approximation_of, publish, solution_of
@@ -68,6 +68,7 @@ class Stages:
             )
             self._solver = solver_for(self.method, settings.petsc_options, self.watch)
             self.estimator = self._choose_estimator()
+        self._tie = NONLINEAR_TIE if self.method.is_limited else TIE
 
     def solve(self, mesh: AdaptiveMesh, tolerance: Tolerance, is_last: bool) -> Solution:
         """Solve on the next mesh. The last is solved in full, and its matrices are freed."""
@@ -108,7 +109,15 @@ class Stages:
         theta = None if settings.uniform else settings.theta
         heights = forest_of(mesh).layout.heights
         with self.watch("mark"):
-            return mark(self.comm, estimate.eta2, estimate.osc2, theta, settings.osc_bulk, heights)
+            return mark(
+                self.comm,
+                estimate.eta2,
+                estimate.osc2,
+                theta,
+                settings.osc_bulk,
+                heights,
+                self._tie,
+            )
 
     def has_room(self, mesh: AdaptiveMesh, assessment: Assessment) -> bool:
         """Tell whether `cell_limit` allows a further level."""
@@ -145,7 +154,7 @@ class Stages:
             else:
                 least = 1
                 sets = [(estimate.eta2, part * settings.theta) for part in _URGENT_ABOVE_LINEAR]
-            times[marked] = least + urgency(self.comm, sets, layout.heights)[marked]
+            times[marked] = least + urgency(self.comm, sets, layout.heights, self._tie)[marked]
         return times
 
     def refine(self, mesh: AdaptiveMesh, bisections: Array) -> AdaptiveMesh:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from dolfinx_fvm._backend.arrays import Array, stack
+from dolfinx_fvm._backend.arrays import Array, stack, sum_by
 from dolfinx_fvm._backend.element import Element
 from dolfinx_fvm._backend.halo import Halo
 from dolfinx_fvm._backend.loops import Loops
@@ -86,8 +86,8 @@ class Nodes(NamedTuple):
 
     def sums(self, values: Array, cells: Array | slice = slice(None)) -> Array:
         """Add up values (n, width) of cells by node, over all ranks, for the owned. Collective."""
-        sums = np.bincount(self.of_cells[cells].ravel(), values.ravel(), self.halo.size)
-        return self.halo.collect(sums.astype(float, copy=False))
+        sums = sum_by(self.of_cells[cells].ravel(), values.ravel(), self.halo.size)
+        return self.halo.collect(sums)
 
     def flags(self, cells: Array, chosen: Array) -> Array:
         """Flag the nodes that any rank has chosen (n, width) in its listed cells. Collective."""

@@ -48,6 +48,20 @@ def project(layout: Layout, groups: Groups, projections: Projections, is_new: Ar
             )
 
 
+def gaps(layout: Layout, groups: Groups, projections: Projections) -> tuple[Array, Array]:
+    """Return the curved sides (m, 2), and how far their centres are from the shape. Collective."""
+    all_facets = []
+    all_widths = []
+    with together(layout.comm):
+        for tag, projection in projections.items():
+            facets = layout.labelled_facets(groups.labels(tag))
+            centres = layout.x[facet_vertices(layout.cells, facets), : layout.dim].mean(axis=1).T
+            moved = _apply(tag, projection, centres.copy()) if len(facets) else centres
+            all_facets.append(facets)
+            all_widths.append(np.linalg.norm(moved - centres, axis=0))
+    return np.vstack(all_facets), np.concatenate(all_widths)
+
+
 def _apply(tag: Tag, projection: Callable[[Array], Array], points: Array) -> Array:
     result = np.asarray(projection(points), dtype=float)
     if result.shape != points.shape or not np.isfinite(result).all():

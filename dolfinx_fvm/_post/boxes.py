@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce, together
 from dolfinx_fvm._discrete import balances
 from dolfinx_fvm._discrete.higher import summed
@@ -132,8 +132,8 @@ def imbalance(system: System, u: Parts) -> float:
     found = boxes(system, u)
 
     def by_box(from_first: Array, from_second: Array) -> Array:
-        sums = np.bincount(found.pairs[:, 0], from_first, halo.size)
-        sums += np.bincount(found.pairs[:, 1], from_second, halo.size)
+        sums = sum_by(found.pairs[:, 0], from_first, halo.size)
+        sums += sum_by(found.pairs[:, 1], from_second, halo.size)
         return halo.combine(sums)
 
     sent = by_box(found.fluxes, -found.fluxes)

@@ -13,7 +13,7 @@ from dolfinx_fvm._discrete.system import Approximation, System
 from dolfinx_fvm._dual.geometry import barycentric
 from dolfinx_fvm._dual.quadrature import simplex_rule
 
-_PECLET = 2  # From node to node. Up to here a central flux does not oscillate in 1D.
+_PECLET = 3  # Of a cell. Up to here neither degree oscillates visibly at a layer.
 _RESOLVED = 0.5
 _VISIBLE = 0.005  # Of the range of u.
 
@@ -32,7 +32,7 @@ def oscillations(found: Approximation) -> list[str]:
     kernel = system.method.cached(_rates)
     with together(space.comm):
         convective, diffusive = system.evaluate(kernel, space.owned_cells).T
-    cells = np.flatnonzero(convective > _PECLET * element.degree * diffusive)
+    cells = np.flatnonzero(convective > _PECLET * diffusive)
     values = u[space.unknowns[cells]]
     linear = np.einsum("ca,ia->ci", values[:, : element.d + 1], element.hats)
     bends = np.abs(values - linear).max(axis=1)
@@ -43,11 +43,11 @@ def oscillations(found: Approximation) -> list[str]:
 
     message = None
     for cell in cells[bends == worst][:1]:
-        peclet = convective[cell] / diffusive[cell] / element.degree
+        peclet = convective[cell] / diffusive[cell]
         message = (
             f"u may oscillate: at {space.layout.place(space.layout.cells[cell])} it is not "
-            f"resolved, and convection dominates with a Péclet number of {peclet:.3g} between "
-            f"nodes. Degree {element.degree} is not stabilised. Use degree=1, or refine further."
+            f"resolved, and convection dominates with a cell Péclet number of {peclet:.3g}. "
+            f"Degree {element.degree} is not stabilised. Use degree=1, or refine further."
         )
     return [str(first_found(space.comm, message))]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import reduce, together
 from dolfinx_fvm._discrete.methods import Method
@@ -138,8 +138,8 @@ def _pairs(system: System, item: _Item) -> Array:
         weights = _weights(space, corners)
         components = np.where(np.isfinite(values), values, 0)[:, :-1]
         terms = weights * (components * factors).sum(axis=1)
-        by_label[:, 0] += np.bincount(layout.regions[cells], terms, len(by_label))
-        by_label[:, 1] += np.bincount(layout.regions[cells], abs(terms), len(by_label))
+        by_label[:, 0] += sum_by(layout.regions[cells], terms, len(by_label))
+        by_label[:, 1] += sum_by(layout.regions[cells], abs(terms), len(by_label))
         if isinstance(place, Condition) and place.is_dirichlet:  # The later one holds.
             priority += dirichlet.index(place) * weights.sum()
     return np.concatenate([by_label.sum(axis=0), by_label.ravel(), priority])
