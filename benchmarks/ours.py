@@ -18,6 +18,7 @@ rule.add_argument("--error", type=float, help="break off at this error; the last
 rule.add_argument("--max-levels", type=int)
 rule.add_argument("--max-cells", type=float)
 parser.add_argument("--degree", type=int, default=1)
+parser.add_argument("--convection", default="weighted")
 arguments = parser.parse_args()
 
 comm = MPI.COMM_WORLD
@@ -26,6 +27,7 @@ settings = Settings(
     max_levels=arguments.max_levels,
     max_cells=arguments.max_cells,
     degree=arguments.degree,
+    convection=arguments.convection,
     verbose=False,
 )
 stages = Stages(problem, mesh, settings)  # As `levels` does; its stopwatch has the phases.

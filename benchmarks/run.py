@@ -206,6 +206,27 @@ def bounds(repeats: int) -> None:
     table("The time to a guaranteed heat flow", map(row, ["roof", "iron_bar"]))
 
 
+def limited(_: int) -> None:
+    """Time the levels of Hemker's problem with the limited flux."""
+    command = under_mpi(1, HERE / "ours.py", "hemker", "--convection", "limited")
+    output([*command, "--max-levels", 1])
+    history = report([*command, "--max-cells", 2e5])["history"]
+    rows = [
+        {
+            "cells": f"{row['cells']:,}",
+            "iterations": row["iterations"],
+            "seconds so far": f"{row['seconds']:.1f}",
+            "µs per cell, for the level": round(
+                1e6 * (row["seconds"] - last["seconds"]) / row["cells"]
+            ),
+            "for the run": round(1e6 * row["seconds"] / row["cells"]),
+        }
+        for last, row in itertools.pairwise(history)
+        if row["cells"] > 15_000
+    ]
+    table("Hemker's problem", rows[::-1][::2][::-1])
+
+
 def cold(_: int) -> None:
     """Run a small example with an empty compile cache, and again."""
     example = """
@@ -256,7 +277,9 @@ def counts(_: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (degrees, peers, bounds, linear, cold, counts)}
+    parts = {
+        part.__name__: part for part in (degrees, peers, bounds, limited, linear, cold, counts)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")
     parser.add_argument("--repeats", type=int, default=3, help="of the comparison; default: 3")

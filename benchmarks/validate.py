@@ -9,7 +9,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
+import ufl
 
 import dolfinx_fvm as fvm
 from dolfinx_fvm._io.tables import table
@@ -137,7 +139,51 @@ def goals() -> Iterator[dict[str, object]]:
         }
 
 
-for part in (paper, rates, degrees, bounds, goals):
+def transport() -> Iterator[dict[str, object]]:
+    """The limited flux beside the weighted one and SUPG, and its order without diffusion."""
+
+    def outlet_error(solution: fvm.Solution) -> float:
+        outlet = solution.at([(x / 10, 0) for x in range(1, 10)])
+        return np.abs(outlet - [2, 2, 1.999, 1.964, 1, 0.036, 0.001, 0, 0]).max()
+
+    def layer_width(solution: fvm.Solution) -> float:
+        y = np.linspace(0, 3, 60_001)
+        u = solution.at(np.column_stack([np.full(y.size, 4), y]))
+        return y[np.argmax(u < 0.1)] - y[np.argmax(u < 0.9)]
+
+    problems = [("smith_hutton", 6e4, outlet_error), ("hemker", 2.5e5, layer_width)]
+    schemes = [("fvm", "limited"), ("fvm", "weighted"), ("fem", "weighted")]
+    for (name, cells, figure), (method, convection) in itertools.product(problems, schemes):
+        options = {"convection": convection, "cell_limit": cells, "verbose": False}
+        last = fvm.adapt(*fvm.benchmarks.load(name, comm), method, **options)
+        least, greatest = last.solution.extrema()
+        yield {
+            "problem": name,
+            "scheme": convection if method == "fvm" else "SUPG",
+            "cells": f"{last.history[-1].cells:,}",
+            "figure": f"{figure(last.solution):.4f}",
+            "range of u": f"{least:.1e} to {greatest:.7f}",
+            "imbalance": f"{last.solution.imbalance():.0e}",
+        }
+
+
+def orders() -> Iterator[dict[str, object]]:
+    """The order in L² of the limited flux, with A = 1e-8."""
+    for d, sizes in ((2, (64, 128)), (3, (16, 32))):
+        problem = fvm.Problem.manufactured(
+            lambda x, d=d: ufl.sin(1 + 2 * x[0]) * ufl.cos(x[d - 1] - 0.3),
+            diffusion=1e-8,
+            velocity=[1, 0.6, 0.3][:d],
+        )
+        create = dolfinx.mesh.create_unit_square if d == 2 else dolfinx.mesh.create_unit_cube
+        meshes = [create(comm, *[n] * d) for n in sizes]
+        coarse, fine = (
+            fvm.solve(problem, each, convection="limited").l2_error() for each in meshes
+        )
+        yield {"dimension": d, "cells along a side": str(sizes), "order": np.log2(coarse / fine)}
+
+
+for part in (paper, rates, degrees, bounds, goals, transport, orders):
     if part.__name__ in (sys.argv[1:] or [part.__name__]):
         rows = list(part())
         if comm.rank == 0:

@@ -1,7 +1,7 @@
 # Convection against little diffusion: div(-ε∇u + bu) = f has layers of width ε at the outflow.
 #
-# On cells much wider than ε, the central flux makes u oscillate. The default flux leans upwind as
-# far as the local Péclet number asks, and so becomes central where the mesh resolves the layer.
+# On cells much wider than ε, the central flux makes u oscillate. The limited flux keeps it within
+# its bounds, and is of second order. The weighted flux, which is the default, is linear but smears.
 
 from pathlib import Path
 
@@ -16,13 +16,16 @@ problem, mesh = fvm.benchmarks.load("layer", comm, epsilon=0.01)
 
 # The exact solution lies between -1 and 1.
 coarse, peak = mesh.refine(bisections=2), {}
-for flux in ("central", "weighted"):
+for flux in ("limited", "weighted", "central"):
     u = fvm.solve(problem, coarse, convection=flux).u
     peak[flux] = comm.allreduce(abs(u.x.array).max(initial=0), MPI.MAX)
 
-last = fvm.adapt(problem, mesh, max_cells=20_000)
+last = fvm.adapt(problem, mesh, convection="limited", max_cells=5000)
+
+# That run refines where errors are carried on. For the energy error alone, take the weighted flux.
+adaptive = fvm.adapt(problem, mesh, max_cells=20_000, verbose=False)
 uniform = fvm.adapt(problem, mesh, uniform=True, max_cells=15_000, verbose=False)
-gain = uniform.history[-1].error / last.history[-1].error
+gain = uniform.history[-1].error / adaptive.history[-1].error
 if comm.rank == 0:
     print("largest |u| when coarse:", *(f"{flux} {value:.2f}" for flux, value in peak.items()))
     print(f"the uniform mesh has {gain:.1f} times the error of the adaptive one")
@@ -34,5 +37,5 @@ fvm.plot.indicators(
     last.solution.mesh, last.estimate.eta2, axes=panels[2], path=out / "layer.png", overwrite=True
 )
 
-assert peak["central"] > 2 * peak["weighted"]
+assert peak["central"] > 2 * peak["weighted"] > 2 * peak["limited"]
 assert gain > 3

@@ -16,11 +16,13 @@ import dolfinx_fvm as fvm
 from dolfinx_fvm._backend.element import DEGREES
 from dolfinx_fvm._backend.interrupts import all_arrive, prompt_interrupts
 from dolfinx_fvm._backend.parallel import private
+from dolfinx_fvm._dual.convection import CONVECTIONS
 from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._inspect import inspect, printable
 
 #: The last levels of the paper's Table 1 are 39 and 40.
 _PAPER_LEVELS = {"smooth": 40, "lshape": 41}
+_SHARP_LAYERS = ("smith_hutton", "hemker")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -99,6 +101,8 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
         name: getattr(arguments, name)
         for name in ("method", "degree", "theta", "theta_osc", "uniform", "out", "overwrite")
     }
+    is_sharp = arguments.benchmark in _SHARP_LAYERS and arguments.degree == 1
+    options["convection"] = arguments.convection or ("limited" if is_sharp else "weighted")
     if arguments.estimator is not None:  # Otherwise rtol chooses it.
         options["estimator"] = arguments.estimator
     return rules | options | (dict(fvm.PAPER) if arguments.paper else {})
@@ -130,13 +134,15 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--same-meshes", action="store_true", help="give both the meshes of --method"
     )
+    sharp = " and ".join(_SHARP_LAYERS)
     for command in (run, compare):
         add = command.add_argument
         add("benchmark", choices=fvm.benchmarks.NAMES)
         add("--method", choices=["fvm", "fem"], default="fvm", help="default: fvm")
         add("--degree", type=int, choices=DEGREES, default=1, help="that of u; default: 1")
         add("--gamma", type=float, help="the exponent of kellogg; default: 0.1")
-        add("--epsilon", type=float, help="the diffusion of layer; default: 0.1")
+        add("--epsilon", type=float, help="the diffusion of layer (0.1) or hemker (1e-4)")
+        add("--convection", choices=CONVECTIONS, help="default: weighted, or limited for " + sharp)
         add("--paper", action="store_true", help="the settings of the paper's Table 1")
         add("--uniform", action="store_true", help="refine all cells")
         add("--theta", type=float, default=0.5, help="the bulk parameter for eta; default: 0.5")

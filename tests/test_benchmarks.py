@@ -1,3 +1,5 @@
+import math
+
 import dolfinx
 import pytest
 
@@ -25,6 +27,8 @@ def test_domains(comm, name):
     sizes = dict.fromkeys(["smooth", "kellogg", "layer"], (4, 8))
     sizes |= {"peak": (1, 4), "rotating": (1, 4), "battery": (8.4 * 24, 2 * (8.4 + 24))}
     sizes |= {"lshape": (3, 8), "lprism": (3, 14), "fichera": (7, 24)}
+    octagon = (2 * math.sqrt(2), 16 * math.sin(math.pi / 8))
+    sizes |= {"smith_hutton": (2, 6), "hemker": (72 - octagon[0], 36 + octagon[1])}
     _, mesh = fvm.benchmarks.load(name, comm)
     assert [helpers.measure(mesh, m) for m in ("dx", "ds")] == pytest.approx(sizes[name])
 

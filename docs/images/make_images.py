@@ -1,5 +1,6 @@
 """Draw the pictures in this folder: scripts/run python docs/images/make_images.py."""
 
+import dataclasses
 import io
 from pathlib import Path
 
@@ -69,8 +70,27 @@ def box() -> Figure:
     return figure
 
 
+def fluxes() -> Figure:
+    """Show what each flux makes of a sharp profile that a flow carries round a bend."""
+    problem, mesh = fvm.benchmarks.load("smith_hutton", MPI.COMM_SELF)
+    pulse = {"inlet": lambda x: 1.0 * (abs(x[0] + 0.5) < 0.2), ("left", "right", "top"): 0}
+    problem = dataclasses.replace(problem, dirichlet=pulse)
+    mesh = mesh.refine(bisections=4)
+    x = np.linspace(0, 1, 401)
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(x, abs(x - 0.5) < 0.2, color="0.75", linewidth=4, label="exact")
+    styles = {"central": (RED, 0.9), "weighted": ("#009E73", 1.5), "limited": (BLUE, 2.2)}
+    for name, (colour, width) in styles.items():
+        outlet = fvm.solve(problem, mesh, convection=name).at(np.column_stack([x, 0 * x]))
+        axes.plot(x, outlet, color=colour, linewidth=width, label=name)
+    axes.set(xlabel="x along the outlet", ylabel="u", xlim=(0, 1))
+    axes.legend(frameon=False)
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (overview, box):
+    for draw in (overview, box, fluxes):
         draw().savefig(buffer := io.BytesIO(), dpi=140)
         small = Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
         small.save(Path(__file__).with_name(f"{draw.__name__}.png"), optimize=True)

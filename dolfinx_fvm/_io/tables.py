@@ -8,7 +8,7 @@ from dolfinx_fvm._backend.checks import check_choice
 
 STYLES = ("markdown", "latex")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_FORMATS = {"seconds": ".2f", "total_ratio": ".5f"}
+_FORMATS = {"seconds": ".2f", "total_ratio": ".5f", "goal": ".8g"}
 _SYMBOLS = {
     "level": r"$\ell$",
     "eta": r"$\eta$",
