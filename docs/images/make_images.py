@@ -75,16 +75,16 @@ def fluxes() -> Figure:
     problem, mesh = fvm.benchmarks.load("smith_hutton", MPI.COMM_SELF)
     pulse = {"inlet": lambda x: 1.0 * (abs(x[0] + 0.5) < 0.2), ("left", "right", "top"): 0}
     problem = dataclasses.replace(problem, dirichlet=pulse)
-    mesh = mesh.refine(bisections=4)
-    x = np.linspace(0, 1, 401)
+    mesh = mesh.refine(bisections=6)
+    y = np.linspace(0, 1, 401)
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     axes = figure.subplots()
-    axes.plot(x, abs(x - 0.5) < 0.2, color="0.75", linewidth=4, label="exact")
+    axes.plot(y, abs(y - 0.5) < 0.2, color="0.75", linewidth=4, label="exact")
     styles = {"central": (RED, 0.9), "weighted": ("#009E73", 1.5), "limited": (BLUE, 2.2)}
     for name, (colour, width) in styles.items():
-        outlet = fvm.solve(problem, mesh, convection=name).at(np.column_stack([x, 0 * x]))
-        axes.plot(x, outlet, color=colour, linewidth=width, label=name)
-    axes.set(xlabel="x along the outlet", ylabel="u", xlim=(0, 1))
+        across = fvm.solve(problem, mesh, convection=name).at(np.column_stack([0 * y, y]))
+        axes.plot(y, across, color=colour, linewidth=width, label=name)
+    axes.set(xlabel="y, across the middle of the bend", ylabel="u", xlim=(0, 1))
     axes.legend(frameon=False)
     return figure
 
