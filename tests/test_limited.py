@@ -116,6 +116,12 @@ def test_smith_and_hutton(comm):
     assert last.solution.imbalance() < 1e-7
 
 
+def test_the_central_flux_survives_its_pivots(comm):
+    problem, mesh = fvm.benchmarks.load("smith_hutton", comm)
+    solution = fvm.solve(problem, mesh.refine(bisections=6), convection="central")
+    assert solution.imbalance() < 1e-9
+
+
 def test_hemker_is_followed_downstream_without_a_false_warning(comm):
     with warnings.catch_warnings():
         warnings.simplefilter("error")

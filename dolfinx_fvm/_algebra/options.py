@@ -51,7 +51,11 @@ def for_one_mesh(
     """Return the solvers to try in turn. A system `is_hard` if multigrid has failed before."""
     has_lu = fits_lu(comm, d, size)
     if has_lu and (is_hard or size <= LU_BEATS_AMG[d]):
-        return [_lu(comm, d, size)]
+        lu = _lu(comm, d, size)
+        if is_convective and lu.get("pc_factor_mat_solver_type") == "mumps":
+            # The central flux has a weak diagonal, and pivoting can outgrow MUMPS's own estimate.
+            return [lu, {**lu, "mat_mumps_icntl_14": 2000}]
+        return [lu]
 
     # The matrix is not symmetric where A varies inside cells, which rules out plain CG.
     krylov: Options = {

@@ -33,7 +33,7 @@ class UpwindSolver:
     """
 
     def __init__(self, comm: MPI.Intracomm, d: int, user: Options) -> None:
-        """Take the user's options for the linear solver."""
+        """Take the options that go over the defaults, with the tolerance of each solve."""
         LOOPS.load(comm)
         self._comm = comm
         self._d = d
@@ -43,7 +43,7 @@ class UpwindSolver:
 
     @contextlib.contextmanager
     def inverse(
-        self, matrix: PETSc.Mat, fixed: Array, prolongation: PETSc.Mat | None, rtol: float
+        self, matrix: PETSc.Mat, fixed: Array, prolongation: PETSc.Mat | None
     ) -> Iterator[Inverse]:
         """Set up the solver of the next level, for the length of a block.
 
@@ -51,7 +51,6 @@ class UpwindSolver:
             matrix: Its matrix, whose fixed rows and columns are those of the identity.
             fixed: The flags of those.
             prolongation: That from the latest level, or None to start anew.
-            rtol: How far each iterative solve goes.
         """
         free_dropped(self._comm)
         is_small = matrix.size[0] <= options.LU_BEATS_MULTIGRID[self._d]
@@ -64,7 +63,7 @@ class UpwindSolver:
 
         hierarchy = None if is_small or prolongation is None else self._hierarchy
         chosen = options.for_upwind(self._comm, self._d, matrix.size[0], hierarchy is not None)
-        chosen = options.overridden({"ksp_rtol": rtol, **chosen}, self._user)
+        chosen = options.overridden(chosen, self._user)
         prepared: krylov.Preparation = contextlib.nullcontext
         if hierarchy is not None and "pc_type" not in self._user:
             between = numbering.matMatMult(prolongation, self._numbering).copy()
@@ -79,6 +78,12 @@ class UpwindSolver:
             def inverse(rhs: Array) -> Array:
                 rhs.take(order, out=b.array_w)
                 ksp.solve(b, x)
+                if ksp.getConvergedReason() < 0:
+                    raise krylov.ConvergenceError(
+                        "The linear solver of the limited flux did not converge. Try "
+                        'petsc_options={"ksp_type": "preonly", "pc_type": "lu"}. If LU fails too, '
+                        + krylov.NEARLY_SINGULAR
+                    )
                 result = np.empty(order.size)
                 result[order] = x.array_r
                 return result

@@ -39,8 +39,8 @@ class LimitedSolver(Solver):
         self._snes_options = {key: value for key, value in user.items() if key.startswith("snes_")}
         linear = {key: value for key, value in user.items() if key not in self._snes_options}
         measure = method.measure
-        self._forward = UpwindSolver(measure.comm, measure.d, linear)
-        self._backward = UpwindSolver(measure.comm, measure.d, {})
+        self._forward = UpwindSolver(measure.comm, measure.d, {"ksp_rtol": _INNER_RTOL, **linear})
+        self._backward = UpwindSolver(measure.comm, measure.d, {**linear, "ksp_rtol": _REACH_RTOL})
         self._u: Array | None = None
 
     def solve(self, system: System, tolerance: Tolerance = IN_FULL) -> Approximation:
@@ -54,9 +54,7 @@ class LimitedSolver(Solver):
             start = equations.values
             if self._u is not None:
                 start = np.where(equations.fixed, start, multiply(prolongation, self._u))
-            with self._forward.inverse(
-                equations.matrix, equations.fixed, prolongation, _INNER_RTOL
-            ) as inverse:
+            with self._forward.inverse(equations.matrix, equations.fixed, prolongation) as inverse:
 
                 def excess(u: Array) -> Array:
                     sent = np.where(equations.fixed, 0.0, limiter.sent(u))
@@ -83,9 +81,7 @@ class LimitedSolver(Solver):
         equations, sinks = self._bounded(system, Limiter(system))
         transposed = equations.matrix.transpose(PETSc.Mat())
         prolongation = space.prolongation() if is_next else None
-        with self._backward.inverse(
-            transposed, equations.fixed, prolongation, _REACH_RTOL
-        ) as inverse:
+        with self._backward.inverse(transposed, equations.fixed, prolongation) as inverse:
             times = inverse(np.where(equations.fixed, 0.0, space.box_volumes()))
             shares = inverse(np.where(equations.fixed, 0.0, sinks.clip(min=0)))
         _, longest = extremes(space.comm, times)

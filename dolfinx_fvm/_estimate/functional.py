@@ -5,7 +5,6 @@ what they disagree on widens the interval, and marks cells. Where a condition in
 within a cell, both rules can miss alike, and the whole range of the integrand counts.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +14,12 @@ from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.element import lagrange
-from dolfinx_fvm._backend.kernels.kernel import Evaluator, Field, Kernel
+from dolfinx_fvm._backend.kernels.kernel import Field, Kernel
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._balance.equilibration import Equilibration, Pair
 from dolfinx_fvm._balance.improving import by_cell
 from dolfinx_fvm._balance.lifting import weighed_mismatch
-from dolfinx_fvm._balance.medium import fine_degree
+from dolfinx_fvm._balance.medium import Medium, fine_degree
 from dolfinx_fvm._balance.residual import improvement, with_improvement
 from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import Method
@@ -40,6 +39,11 @@ class Corrected(NamedTuple):
 
     values: Array
     doubts: Array
+
+    def add(self, cells: Array, values: Array, disagreements: Array) -> None:
+        """Add values to the listed cells, with what two rules disagree on."""
+        np.add.at(self.values, cells, values)
+        np.add.at(self.doubts, cells, _SAFETY * np.abs(disagreements))
 
 
 class Functional:
@@ -81,59 +85,58 @@ class Functional:
     def __call__(self, primal: Equilibration, u: Pair, dual: System, z: Pair) -> Corrected:
         """Integrate."""
         medium = primal.medium
-        layout = medium.space.layout
         table = by_cell(medium, z.function)
-        values = np.einsum("ci,ci->c", u.residual.tested, table)
-        doubts = np.zeros(layout.owned)
         system = with_improvement(medium, primal.system, u.function).given(dual.data)
         system = system.given({self._z: Field(table)})
-        parts = [u.function.u]
-
-        def in_cells(kernel: Evaluator | Graded) -> Iterator[tuple[Array, Array]]:
-            for cells, results in system.run(kernel, medium.space.owned_cells, parts):
-                yield cells, results[:, 0]
-
-        def twice(kernels: tuple[Kernel, Kernel], facets: Array) -> tuple[Array, Array]:
-            first, second = (system.evaluate(each, facets, parts)[:, 0] for each in kernels)
-            np.add.at(doubts, facets[:, 0], np.abs(second - first))
-            return first, second
-
-        with together(layout.comm):
-            if self._in_cells is not None:
-                sides = u.residual.sides
-                tested = sides.tested(medium.fields.finer)
-                on_sides = np.einsum("mi,mi->m", tested, table[sides.facets[:, 0]])
-                coarser = values + sum_by(sides.facets[:, 0], on_sides, layout.owned)
-                for cells, finer in in_cells(self._in_cells):
-                    doubts[cells] += np.abs(finer - coarser[cells])
-                    values[cells] += finer - coarser[cells]
-            if self._of_mean is not None:
-                for cells, integrals in in_cells(self._of_mean):
-                    values[cells] += integrals
-            for each, kernels in self._residuals.items():
-                facets = system.facets_of(each)
-                first, second = twice(kernels, facets)
-                np.add.at(values, facets[:, 0], second - first)
-            for each, kernels in self._direct.items():
-                facets = dual.facets_of(each)
-                shares = np.where(layout.on_boundary(facets), 1, 0.5)
-                np.add.at(values, facets[:, 0], shares * twice(kernels, facets)[1])
-            if self._cuts is not None:
-                cells = medium.space.owned_cells
-                branches, integrand = self._cuts
-                is_cut = np.ptp(system.evaluate(branches, cells), axis=1) > 0
-                ranges = np.ptp(system.evaluate(integrand, cells[is_cut], parts), axis=1)
-                doubts[is_cut] += ranges * medium.sizes[is_cut] / _SAFETY
+        sums = Corrected(np.einsum("ci,ci->c", u.residual.tested, table), np.zeros(len(table)))
+        with together(medium.space.comm):
+            self._add_cells(sums, medium, system, u, table)
+            self._add_facets(sums, system, dual, u)
 
         wells = system.wells
-        at_wells = np.einsum(
-            "ci,ci->c", medium.fields.finer.values(wells.barycentric), table[wells.cells]
-        )
-        np.add.at(values, wells.cells, wells.loads.sum(axis=1) * at_wells)
+        basis = medium.fields.finer.values(wells.barycentric)
+        at_wells = np.einsum("ci,ci->c", basis, table[wells.cells])
+        np.add.at(sums.values, wells.cells, wells.loads.sum(axis=1) * at_wells)
+
+        # The dual flux weighs what u misses of its Dirichlet values.
         facets, first, second = weighed_mismatch(medium, primal.system, u.function, z.flux.moments)
-        np.add.at(values, facets[:, 0], second)
-        np.add.at(doubts, facets[:, 0], np.abs(second - first))
-        return Corrected(values, _SAFETY * doubts)
+        sums.add(facets[:, 0], second, second - first)
+        return sums
+
+    def _add_cells(
+        self, sums: Corrected, medium: Medium, system: System, u: Pair, table: Array
+    ) -> None:
+        """Replace the cells' residuals by those of the finer rule, and add their part of a mean."""
+        owned = system.space.owned_cells
+        parts = [u.function.u]
+        if self._in_cells is not None:
+            sides = u.residual.sides
+            tested = sides.tested(medium.fields.finer)
+            on_sides = np.einsum("mi,mi->m", tested, table[sides.facets[:, 0]])
+            coarser = sums.values + sum_by(sides.facets[:, 0], on_sides, len(owned))
+            for cells, finer in system.run(self._in_cells, owned, parts):
+                change = finer[:, 0] - coarser[cells]
+                sums.add(cells, change, change)
+        if self._of_mean is not None:
+            sums.values[:] += system.evaluate(self._of_mean, owned, parts)[:, 0]
+        if self._cuts is not None:
+            branches, integrand = self._cuts
+            cut = owned[np.ptp(system.evaluate(branches, owned), axis=1) > 0]
+            ranges = np.ptp(system.evaluate(integrand, cut, parts), axis=1)
+            sums.doubts[cut] += ranges * medium.sizes[cut]
+
+    def _add_facets(self, sums: Corrected, system: System, dual: System, u: Pair) -> None:
+        """Likewise replace the facets' residuals, and add their part of the goal."""
+        parts = [u.function.u]
+        for each, kernels in self._residuals.items():
+            facets = system.facets_of(each)
+            first, second = (system.evaluate(kernel, facets, parts)[:, 0] for kernel in kernels)
+            sums.add(facets[:, 0], second - first, second - first)
+        for each, kernels in self._direct.items():
+            facets = dual.facets_of(each)
+            first, second = (system.evaluate(kernel, facets, parts)[:, 0] for kernel in kernels)
+            shares = np.where(system.space.layout.on_boundary(facets), 1, 0.5)
+            sums.add(facets[:, 0], shares * second, second - first)
 
     def _finer(self, integrand: Expr, small: bool) -> Kernel:
         measure = self._measure
