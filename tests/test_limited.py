@@ -107,6 +107,25 @@ def test_the_fluxes_hold_the_limited_part(comm):
     assert solution.imbalance() < 1e-7
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_good_conductor_keeps_its_flux(comm):
+    values = {"left": 301, "right": 300}
+    problem = fvm.Problem(diffusion={"west": 1e10, "east": 1}, dirichlet=values)
+    solution = limited(problem, helpers.tagged(helpers.grid(comm, 2, 8)))
+    assert solution.boundary_flux("left") == pytest.approx(-2, rel=1e-6)
+    assert solution.imbalance() < 1e-7
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_vortex_on_a_large_first_mesh(comm):
+    def vortex(x):
+        return [x[0] * (1 - x[0]) * (1 - 2 * x[1]), (2 * x[0] - 1) * x[1] * (1 - x[1])]
+
+    problem = fvm.Problem(diffusion=1e-6, velocity=vortex, dirichlet={"left": 0, "right": 1})
+    solution = limited(problem, helpers.tagged(helpers.grid(comm, 2, 66)))
+    assert solution.mean() == pytest.approx(0.5, abs=1e-5)  # By symmetry.
+
+
 def test_smith_and_hutton(comm):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -142,7 +161,7 @@ def test_a_goal_is_estimated(comm):
 
 def test_a_stall_says_how_far_it_came(comm):
     with pytest.warns(RuntimeWarning, match=r"still changes u by \d.*snes_max_it"):
-        limited(*random_problem(comm, 1), petsc_options={"snes_max_it": 2})
+        limited(*fvm.benchmarks.load("smith_hutton", comm), petsc_options={"snes_max_it": 1})
 
 
 def test_what_the_limiter_cannot_do_is_refused(comm):
@@ -184,6 +203,20 @@ def test_a_computed_flow_keeps_a_constant(flow, convection):
         assert solution.boundary_flux("front") == pytest.approx(0, abs=1e-12)
 
 
+def test_a_computed_flow_in_a_body_of_revolution(comm):
+    mesh = helpers.tagged(helpers.grid(comm, 2, 4))
+    values = {"front": 1, "back": 0}
+    darcy = fvm.Problem(lambda x: 1 + 9 * x[0] * x[1], dirichlet=values, axisymmetric=True)
+    b = fvm.solve(darcy, mesh).flux()
+    data = {"diffusion": 1e-5, "velocity": b, "dirichlet": {"front": 1}, "axisymmetric": True}
+    with pytest.warns(UserWarning, match="not stay constant"):
+        limited(fvm.Problem(**data), mesh)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tracer = fvm.Problem(reaction=lambda x: -(ufl.div(b) + b[0] / x[0]), **data)
+        assert limited(tracer, mesh.refine()).extrema() == pytest.approx((1, 1), abs=1e-8)
+
+
 @pytest.mark.filterwarnings("ignore:The flow enters")
 def test_a_velocity_that_does_not_conserve_is_named(flow):
     K, pressure = flow
@@ -201,7 +234,7 @@ def test_own_forms_lean_upwind(comm, convection, share):
     u = dolfinx.fem.Function(V)
     u.interpolate(lambda x: x[0])
     transport = {"velocity": [2.0], "carried": u, "convection": convection, "diffusion": 0.1}
-    form = fvm.flux_form([0], ufl.TestFunction(V), **transport)
+    form = fvm.flux_form(0, ufl.TestFunction(V), **transport)
     sent = dolfinx.fem.assemble_vector(dolfinx.fem.form(form))
     sent.scatter_reverse(dolfinx.la.InsertMode.add)
     owned = V.dofmap.index_map.size_local

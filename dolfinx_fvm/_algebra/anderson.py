@@ -21,7 +21,7 @@ _DEFAULTS: Options = {
     "snes_max_it": 1000,
     "snes_rtol": 1e-9,
 }
-_PATIENCE = 200  # Iterations within which the step must halve.
+_PATIENCE = 0.2  # The share of the allowed iterations within which the step must halve.
 # A constant solution has no range, and is measured by this share of its size.
 _LEAST_RANGE = 1e-4
 
@@ -41,6 +41,7 @@ def fixed_point(
     """Find owned values whose excess vanishes; u - excess(u) is a plain step. Collective."""
     options = {**_DEFAULTS, **user}
     tolerance = float(options["snes_rtol"] or 0)
+    patience = max(_PATIENCE * float(options["snes_max_it"] or 0), 20)
     best = start
     least_step = math.inf
     evaluations = 0
@@ -62,7 +63,7 @@ def fixed_point(
         reasons = PETSc.SNES.ConvergedReason
         if least_step <= tolerance:
             return reasons.CONVERGED_FNORM_RELATIVE
-        has_stalled = evaluations - last_halving[0] > _PATIENCE
+        has_stalled = evaluations - last_halving[0] > patience
         return reasons.DIVERGED_LOCAL_MIN if has_stalled else reasons.ITERATING
 
     x = PETSc.Vec().createMPI((start.size, None), comm=comm)

@@ -95,9 +95,11 @@ def for_degree_cycle(d: int, is_early: bool) -> Options:
     return {"ksp_type": "gmres", "ksp_gmres_restart": 5 if d < 3 else 10, "ksp_max_it": 150}
 
 
-def for_upwind(comm: MPI.Intracomm, d: int, size: int, has_hierarchy: bool) -> Options:
-    """Return the solver for an M-matrix of transport, which is numbered along the flow if large."""
-    if size <= LU_BEATS_MULTIGRID[d]:
+def for_upwind(
+    comm: MPI.Intracomm, d: int, size: int, takes_lu: bool, has_hierarchy: bool
+) -> Options:
+    """Return the solver for an M-matrix of transport, numbered along the flow unless for LU."""
+    if takes_lu:
         return {**_lu(comm, d, size), "ksp_type": "preonly"}
     chosen: Options = {
         "ksp_type": "fgmres",

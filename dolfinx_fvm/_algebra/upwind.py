@@ -38,6 +38,7 @@ class UpwindSolver:
         self._comm = comm
         self._d = d
         self._user = user
+        self._is_hard = False
         self._hierarchy: Hierarchy | None = None
         self._numbering: PETSc.Mat | None = None  # From the latest level's order to its own.
 
@@ -53,16 +54,18 @@ class UpwindSolver:
             prolongation: That from the latest level, or None to start anew.
         """
         free_dropped(self._comm)
-        is_small = matrix.size[0] <= options.LU_BEATS_MULTIGRID[self._d]
-        order = np.arange(fixed.size) if is_small else _downstream(matrix)
+        takes_lu = self._takes_lu(matrix.size[0])
+        order = np.arange(fixed.size) if takes_lu else _downstream(matrix)
         start, stop = matrix.getOwnershipRange()
         rows = start + order[:, None]
         numbering = interpolation_matrix(self._comm, rows, np.ones(rows.shape), range(start, stop))
         back = numbering.transpose(PETSc.Mat())
-        ordered = matrix if is_small else matrix.ptap(back).copy()
+        ordered = matrix if takes_lu else matrix.ptap(back).copy()
 
-        hierarchy = None if is_small or prolongation is None else self._hierarchy
-        chosen = options.for_upwind(self._comm, self._d, matrix.size[0], hierarchy is not None)
+        hierarchy = None if takes_lu or prolongation is None else self._hierarchy
+        chosen = options.for_upwind(
+            self._comm, self._d, matrix.size[0], takes_lu, hierarchy is not None
+        )
         chosen = options.overridden(chosen, self._user)
         prepared: krylov.Preparation = contextlib.nullcontext
         if hierarchy is not None and "pc_type" not in self._user:
@@ -89,6 +92,16 @@ class UpwindSolver:
                 return result
 
             yield inverse
+
+    def give_up_iterating(self, size: int) -> bool:
+        """Take LU from now on wherever it fits. Tell whether that is new for a matrix's size."""
+        took_lu = self._takes_lu(size)
+        self._is_hard = "pc_type" not in self._user
+        return self._takes_lu(size) and not took_lu
+
+    def _takes_lu(self, size: int) -> bool:
+        is_small = size <= options.LU_BEATS_MULTIGRID[self._d]
+        return is_small or (self._is_hard and options.fits_lu(self._comm, self._d, size))
 
     def forget(self) -> None:
         """Free the levels so far."""

@@ -30,6 +30,7 @@ from dolfinx_fvm._backend.parallel import any_rank, together
 _FLAGS = (
     # Strict C hides the Bessel functions, and would then take them to return integers.
     "-std=c17 -D_DEFAULT_SOURCE -Werror=implicit-function-declaration -O3 -fPIC -shared "
+    "-Werror=incompatible-pointer-types "  # As from GCC 14 on.
     # These let the compiler drop the products with 0 and 1 in FFCx's tables, and vectorise. They
     # reorder nothing. Arithmetic still carries a NaN to the result, where NumPy looks for it.
     "-fno-math-errno -ffinite-math-only -fno-signed-zeros -fno-trapping-math -fno-builtin-sin "

@@ -71,11 +71,23 @@ def corrected(
     return replace(refined, is_delicate=bool(round_off > _ALLOWED_ROUND_OFF * flows.total))
 
 
+def audit(system: System, equations: Equations, u: Parts, sent: Array) -> tuple[Array, float]:
+    """Return the owned defects without round-off, and their sum over all that flows. Collective.
+
+    `sent` is this rank's share of what the boxes send beside the method's own fluxes.
+    """
+    lost = _loss(system, u) + sent
+    defects = _defects(system, equations, u, lost)
+    flow = _flows(system, equations, u, lost).total + _flow_at_rest(system, equations, u[0])
+    defect = float(reduce(system.space.comm, np.abs(defects).sum()))
+    return defects, defect / flow if flow else float(defect > 0)
+
+
 def shifted(u: Parts, shift: float) -> Parts:
     """Add a number to u, without changing its differences if it has a correction."""
     if len(u) == 1:
         return [u[0] + shift]
-    values, rest = _two_sum(u[0], np.array(shift))
+    values, rest = two_sum(u[0], np.array(shift))
     return [values, rest + u[1]]
 
 
@@ -103,7 +115,7 @@ def _refined(
         # Once u is as good as it can be, it must stay, or αu - g would be rounded anew.
         is_visible = any_rank(comm, (np.abs(correction) > 1e-15 * np.abs(u)).any())
         if is_visible or len(sizes) == 1:
-            u, correction = _two_sum(u, correction)
+            u, correction = two_sum(u, correction)
             left_by_u = _defects(system, equations, [u], _loss(system, [u]))
             if not any_rank(comm, left_by_u.any()):
                 correction[:] = 0
@@ -167,7 +179,7 @@ def _check_defect(defect: float, flow: float) -> None:
         )
 
 
-def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """Return a + b as it is rounded, and the exact error of that (Knuth)."""
     total = a + b
     share_of_b = total - a

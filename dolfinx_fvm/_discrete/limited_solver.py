@@ -1,6 +1,5 @@
 """From the systems of successive levels to their solutions, under the limited flux."""
 
-import math
 from dataclasses import replace
 
 from petsc4py import PETSc
@@ -8,9 +7,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_fvm._algebra import options
-from dolfinx_fvm._algebra.anderson import FixedPoint, fixed_point
 from dolfinx_fvm._algebra.equations import Equations, column_sums, free_dropped, multiply
-from dolfinx_fvm._algebra.krylov import NEARLY_SINGULAR, ConvergenceError
+from dolfinx_fvm._algebra.krylov import ConvergenceError
 from dolfinx_fvm._algebra.linear_solver import IN_FULL, Tolerance
 from dolfinx_fvm._algebra.options import Options
 from dolfinx_fvm._algebra.upwind import UpwindSolver
@@ -19,6 +17,8 @@ from dolfinx_fvm._backend.parallel import extremes
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete.assembly import assemble
+from dolfinx_fvm._discrete.correction import shifted
+from dolfinx_fvm._discrete.limited_equations import LimitedEquations, Outcome
 from dolfinx_fvm._discrete.limiter import Limiter
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.solver import Solver
@@ -26,7 +26,6 @@ from dolfinx_fvm._discrete.system import Approximation, System
 
 _INNER_RTOL = 0.1
 _REACH_RTOL = 1e-9  # The marking must not depend on the partition, as the iterates do.
-_HARMLESS = 100  # Times the tolerance: a stall within this is round-off.
 
 
 class LimitedSolver(Solver):
@@ -54,22 +53,28 @@ class LimitedSolver(Solver):
             start = equations.values
             if self._u is not None:
                 start = np.where(equations.fixed, start, multiply(prolongation, self._u))
-            with self._forward.inverse(equations.matrix, equations.fixed, prolongation) as inverse:
 
-                def excess(u: Array) -> Array:
-                    sent = np.where(equations.fixed, 0.0, limiter.sent(u))
-                    return inverse(sent - equations.defect(u))
+            def attempt() -> Outcome:
+                matrix = equations.matrix
+                with self._forward.inverse(matrix, equations.fixed, prolongation) as inverse:
+                    problem = LimitedEquations(system, equations, limiter, inverse)
+                    return problem.solve(start, self._u is not None, self._snes_options)
 
-                if self._u is None:
-                    start = start + inverse(equations.defect(start))
-                found = fixed_point(space.comm, excess, start, self._snes_options)
+            try:
+                found = attempt()
+                if found.has_stalled and self._forward.give_up_iterating(equations.size):
+                    found = attempt()
+            except ConvergenceError:
+                if not self._forward.give_up_iterating(equations.size):
+                    raise
+                found = attempt()
             _review(found)
-            self._u = np.where(equations.fixed, equations.values, found.values)
-            u = space.halo.extend(self._u)
+            self._u = found.parts[0][: space.halo.owned]
             free_dropped(space.comm)
+            parts = found.parts
             if self._may_float:
-                u -= space.mean(u)
-            return Approximation(system, [u], found.iterations)
+                parts = shifted(parts, -space.mean(parts[0]))
+            return Approximation(system, parts, found.iterations)
 
     def reach(self, system: System, is_next: bool) -> Array:
         """Return for the owned and ghost vertices how far an error there travels, from 0 to 2.
@@ -81,9 +86,18 @@ class LimitedSolver(Solver):
         equations, sinks = self._bounded(system, Limiter(system))
         transposed = equations.matrix.transpose(PETSc.Mat())
         prolongation = space.prolongation() if is_next else None
-        with self._backward.inverse(transposed, equations.fixed, prolongation) as inverse:
-            times = inverse(np.where(equations.fixed, 0.0, space.box_volumes()))
-            shares = inverse(np.where(equations.fixed, 0.0, sinks.clip(min=0)))
+
+        def attempt() -> list[Array]:
+            with self._backward.inverse(transposed, equations.fixed, prolongation) as inverse:
+                loads = (space.box_volumes(), sinks.clip(min=0))
+                return [inverse(np.where(equations.fixed, 0.0, load)) for load in loads]
+
+        try:
+            times, shares = attempt()
+        except ConvergenceError:
+            if not self._backward.give_up_iterating(equations.size):
+                raise
+            times, shares = attempt()
         _, longest = extremes(space.comm, times)
         return space.halo.extend(times / (longest or 1) + shares)
 
@@ -102,17 +116,15 @@ class LimitedSolver(Solver):
         return replace(equations, matrix=matrix).eliminated(), sinks
 
 
-def _review(found: FixedPoint) -> None:
+def _review(found: Outcome) -> None:
     """Say how far the fixed point came, if it has stalled."""
-    if not math.isfinite(found.step):
-        raise ConvergenceError(f"The limited flux has no finite solution. So {NEARLY_SINGULAR}")
-    if found.step > _HARMLESS * found.tolerance:
+    if found.has_stalled:
         warn(
             f"The limited flux has not converged: after {found.iterations} iterations, a step "
-            f"still changes u by {found.step:.1e} of its range, and the aim is "
-            f"{found.tolerance:.0e}. The bounds and the balances hold only about that well. Strong "
-            "anisotropy and very flat cells can cause this. Try more iterations with "
-            'petsc_options={"snes_max_it": 5000}, or take convection="weighted".',
+            f"still changes u by {found.step:.1e} of its range, and the boxes lack "
+            f"{found.defect:.1e} of all that flows. u can be off by more. Strong anisotropy, very "
+            "flat cells, closed streamlines or an extreme contrast can cause this. Try more "
+            'iterations with petsc_options={"snes_max_it": 5000}, or take convection="weighted".',
             RuntimeWarning,
         )
 

@@ -84,14 +84,14 @@ class Limiter:
         self._space.halo.update_owned(sent)
         return sent[: self._space.halo.owned]
 
-    def added(self, u: Array) -> Array:
+    def added(self, u: Parts) -> Array:
         """Return the flux that is added to the central one through each owned cell's dual faces.
 
         The cells at an edge share its flux as they share its entries.
         """
-        fluxes, _ = self._fluxes(u)
+        fluxes, _ = self._fluxes(u[0])
         first, second = self._ends.T
-        fluxes -= self._entries[:, 0] * (u[second] - u[first])
+        fluxes -= self._entries[:, 0] * sum(part[second] - part[first] for part in u)
         sizes = np.abs(self._by_cell).sum(axis=0)
         by_edge = np.zeros(self._edges.halo.owned)
         upward = np.where(self._is_reversed, -fluxes, fluxes)
@@ -113,7 +113,7 @@ class Limiter:
 
 def added_fluxes(system: System, u: Parts) -> Array | None:
     """Return `Limiter.added`, or None if the method has no limiter. Collective."""
-    return Limiter(system).added(u[0]) if system.method.is_limited else None
+    return Limiter(system).added(u) if system.method.is_limited else None
 
 
 def sent_by_corner(added: Array, d: int) -> Array:

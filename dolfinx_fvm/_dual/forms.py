@@ -50,6 +50,9 @@ def flux_form(
         -1.0
     """
     is_zero = isinstance(as_expression(F), ufl.classes.Zero)
+    if is_zero and velocity is not None:
+        F, _ = _checked("velocity", velocity, v, degree, flux=True)  # Only its shape counts.
+    _check_convection(convection)
     F, domain = _checked("F", F, v, degree, flux=True)
     face = Face(domain)
     rule = face_rule(domain.geometric_dimension, degree)
@@ -167,6 +170,14 @@ def _checked(
     return f, domain
 
 
+def _check_convection(convection: str) -> None:
+    if convection == "limited":
+        raise ValueError(
+            'convection="limited" is no form, as it needs the neighbours. Use Problem.'
+        )
+    check_choice("convection", convection, [name for name in CONVECTIONS if name != "limited"])
+
+
 def _checked_transport(
     velocity: Integrand | None,
     carried: Expr | None,
@@ -176,11 +187,6 @@ def _checked_transport(
     degree: int,
 ) -> tuple[Expr, Expr]:
     """Return b and A in UFL, if the arguments of `flux_form` make a convective flux."""
-    if convection == "limited":
-        raise ValueError(
-            'convection="limited" is no form, as it needs the neighbours. Use Problem.'
-        )
-    check_choice("convection", convection, [name for name in CONVECTIONS if name != "limited"])
     if velocity is None or not isinstance(carried, Expr) or not _is_p1(carried):
         raise ValueError(
             "Convection needs both velocity and carried, which must be a trial function or a "

@@ -56,7 +56,7 @@ class GoalEstimator:
         corrected = self._functionals[is_improved](primal, u, dual_system, w)
         value = primal.total(corrected.values)
         if reason:
-            widths = np.sqrt(primal.first.squared * dual.first.squared) * convective_weights(primal)
+            widths = np.sqrt(primal.first.squared * dual.first.squared * convective_weights(primal))
             tolerance = Tolerance(share=1.0)
             if isinstance(self._goal, Value):
                 value += self._dual.plain_value(solution)

@@ -50,12 +50,32 @@ def dirichlet_jump(system: System) -> str | None:
 def leaky_velocity(system: System) -> list[str]:
     """Return a warning if a velocity that is made from a `Function` does not conserve."""
     law = system.law
-    if law.b is None or not law.symbols.has_function(law.b) or not velocity_jumps(system, 1e-6):
+    if law.b is None or not law.symbols.has_function(law.b):
         return []
+    if not velocity_jumps(system, 1e-6):
+        return _spreading(system)
     return [
         "The velocity's normal component jumps between cells, as that of -K grad(p) does. Each "
         "jump acts as a source, so a constant does not stay constant, and u can be far off. Pass "
         "velocity=flow.flux(), where flow is the Solution for p."
+    ]
+
+
+def _spreading(system: System) -> list[str]:
+    """Return a warning if, in a body of revolution, nothing makes up for such a velocity's div."""
+    law = system.law
+    if law.radius is None or (law.c is not None and law.symbols.has_function(law.c)):
+        return []
+    measure = system.measure
+    integrands = [abs(law.expansion) * ufl.CellDiameter(law.symbols.domain), law.speed]
+    kernel = measure.compile(measure.over_cells(integrands, measure.cell_rule()))
+    spread, speed = system.total(kernel, system.space.owned_cells)
+    if spread <= 1e-6 * speed:
+        return []
+    return [
+        "In a body of revolution, flow.flux() balances each of the flow's cells, but not their "
+        "parts. So a constant does not stay constant, least of all near the axis and on finer "
+        "meshes. To keep it, add reaction=lambda x: -(ufl.div(b) + b[0] / x[0])."
     ]
 
 

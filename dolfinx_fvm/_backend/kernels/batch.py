@@ -75,7 +75,7 @@ _LAST_PARAMETER = "void* custom_data)"
 #: Changes whenever the generated code does.
 VERSION = (
     f"{_HEAD}{_TAIL}{_ARGUMENTS}{_ARGUMENTS_AT_POINT}{_PLAIN_FORM}{LANES} {_LONGEST_UNROLLED} "
-    f"{_MOST_UNROLLED_POINTS} {_LONGEST_AT_ONE_POINT} {source.VERSION}"
+    f"{_MOST_UNROLLED_POINTS} {_LONGEST_AT_ONE_POINT} unregistered {source.VERSION}"
 )
 
 
@@ -145,6 +145,7 @@ def _recognised_kernels(code: str) -> list[str]:
 
 def _inlined(code: str, longest: int) -> str:
     """Have the kernels unrolled and inlined, if all their loops are short."""
+    code = _REGISTRATION.sub(".tabulate_tensor_float64 = NULL", code)  # Or it is compiled twice.
     if any(int(length) > longest for length in _LOOP.findall(code)):
         return _DEFINITION.sub(r"static __attribute__((noinline)) \g<0>", code)
     code = _LOOP.sub(r'_Pragma("GCC unroll \1") \g<0>', code)
