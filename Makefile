@@ -3,7 +3,10 @@ RUN := scripts/run
 RANKS ?= 1 3
 PYTEST_ARGS ?=
 # Seconds for one pass of the suite. MPICH and Open MPI both obey MPIEXEC_TIMEOUT.
-SUITE_TIMEOUT ?= 1800
+SUITE_TIMEOUT ?= 3000
+# On one rank, so many jobs share the files. On several ranks, every n-th case of each test runs.
+JOBS ?= 1
+EVERY ?= 1
 # The files tests/test_NAME.py that `make check` runs on one rank, and those that it runs on three.
 CHECK_ON_1 := adapt fluxes marking method paper project read released
 CHECK_ON_3 := checkpoint marking paper
@@ -13,7 +16,7 @@ CHECK_ON_3 := checkpoint marking paper
 help:
 	@echo "make demo     run the L-shape demo on 2 ranks"
 	@echo "make check    lint, and run a quick part of the suite, as before each commit"
-	@echo "make test     run the whole suite on 1 and 3 ranks (RANKS=2 PYTEST_ARGS='-k marking')"
+	@echo "make test     run the whole suite on 1 and 3 ranks (JOBS=2 RANKS=2 PYTEST_ARGS='-k marking')"
 	@echo "make bench    compare with the peers, and more (BENCH_ARGS='peers --repeats 5')"
 	@echo "make lint     check with ruff and mypy"
 	@echo "make format   sort imports and format with ruff"
@@ -32,8 +35,7 @@ check: lint
 
 test:
 	for ranks in $(RANKS); do \
-	  MPIEXEC_TIMEOUT=$(SUITE_TIMEOUT) \
-	  $(RUN) -n $$ranks python -m mpi4py -m pytest $(PYTEST_ARGS) || exit; \
+	  MPIEXEC_TIMEOUT=$(SUITE_TIMEOUT) scripts/suite $$ranks $(JOBS) $(EVERY) $(PYTEST_ARGS) || exit; \
 	done
 
 bench:

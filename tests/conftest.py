@@ -1,7 +1,9 @@
 """pytest under MPI: the ranks keep in step, share each verdict, and never hang for long."""
 
+import collections
 import contextlib
 import faulthandler
+import itertools
 import math
 import os
 import shutil
@@ -119,10 +121,35 @@ def pytest_report_header():
     return f"MPI ranks: {WORLD.size}"
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--every", type=int, default=1, help="run every n-th case of each test")
+    parser.addoption("--claims", type=Path, help="share the files with other jobs on this folder")
+
+
+def pytest_collection_modifyitems(config, items):
+    cases = collections.defaultdict(itertools.count)
+    every = config.getoption("every")
+    items[:] = [item for item in items if next(cases[item.nodeid.split("[")[0]]) % every == 0]
     for item in items:
         if WORLD.size > 1 and item.get_closest_marker("serial"):
             item.add_marker(pytest.mark.skip(reason="runs on one rank only"))
+
+
+def pytest_runtestloop(session):
+    """With `--claims`, run each file that no other job on one rank has begun."""
+    folder = session.config.getoption("claims")
+    if folder is None or session.testsfailed:  # Errors in the collection end the run as usual.
+        return None
+    for path, group in itertools.groupby(session.items, lambda item: item.path):
+        try:
+            (folder / path.name).mkdir()
+        except FileExistsError:
+            continue
+        for item, following in itertools.pairwise([*group, None]):
+            item.config.hook.pytest_runtest_protocol(item=item, nextitem=following)
+            if session.shouldfail or session.shouldstop:
+                return True
+    return True
 
 
 @pytest.hookimpl(wrapper=True)

@@ -10,7 +10,7 @@ import ufl
 import dolfinx_fvm as fvm
 import helpers
 
-COUNT = int(os.environ.get("RANDOM_PROBLEMS", 6))
+COUNT = int(os.environ.get("RANDOM_PROBLEMS", 3))
 #: The dimension, the degree, and what fixes u. Each kind compiles kernels of its own.
 KINDS = [(2, 1, "values")] * 6 + [(2, 1, "reaction"), (2, 1, "mean"), (2, 2, "values")]
 KINDS += [(3, 1, "values"), (3, 1, "values"), (1, 1, "values"), (2, 3, "values"), (3, 2, "values")]

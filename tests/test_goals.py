@@ -152,6 +152,14 @@ def test_convection(comm, A, rtol, guaranteed):
     run(problem, square(comm), fvm.Mean(cells="west"), truth, rtol, guaranteed)
 
 
+def test_a_smeared_plume_does_not_end_the_run(comm):
+    # The true value is 1 / √(4π A 0.6) = 115, and these meshes give a fraction of it.
+    well = {(0.3, 0.52): 1}
+    problem = fvm.Problem(1e-5, velocity=(1, 0), dirichlet={"left": 0}, point_sources=well)
+    options = {"goal": fvm.Value((0.9, 0.52)), "rtol": 0.2, "max_cells": 2000, "verbose": False}
+    assert fvm.adapt(problem, square(comm, 8), **options).reason == "max_cells"
+
+
 def test_a_run_continues_with_its_goal(comm, shared_dir):
     def adapt(communicator, **options):
         options = {"goal": fvm.Mean(), "algebraic_fraction": 0, "verbose": False} | options

@@ -99,7 +99,7 @@ def changing_columns(solution):
 @pytest.mark.parametrize(
     ("estimator", "error", "message"),
     [
-        ("zz", ValueError, "estimator must be 'residual', or a function"),
+        ("zz", ValueError, "estimator must be 'residual', 'flux', or a function"),
         (lambda s: None, ValueError, "must be an array .* not NoneType"),
         (lambda s: np.r_[near_corner(s), 1], ValueError, "without ghosts"),
         (lambda s: -near_corner(s), ValueError, "not negative"),

@@ -1,6 +1,7 @@
 """The estimator for a goal. docs/bounds.md has the formulas."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,15 +23,22 @@ from dolfinx_fvm._estimate.geometry import geometric_doubts
 from dolfinx_fvm._estimate.goals import Answer, Goal, Value
 from dolfinx_fvm._post.solution import Solution, approximation_of
 
+_STILL_TO_MOVE = 2  # Times what the value has moved over the last two levels.
+
 
 class GoalEstimator:
-    """The `Estimator` that encloses a goal. It sees the levels in their order. It is collective."""
+    """The `Estimator` that encloses a goal. It sees the levels in their order. It is collective.
+
+    Attributes:
+        earlier: The goal's values on the levels before this one, which the loop provides.
+    """
 
     def __init__(self, goal: Goal, solver: Solver, options: Options | None) -> None:
         """Take the run's solver, whose matrix also serves a dual problem without convection."""
         self._goal = goal
         self._solver = solver
         self._options = options
+        self.earlier: Sequence[float] = ()
         self._dual: Dual | None = None
         self._functionals: dict[bool, Functional] = {}
         self._own_solver: Solver | None = None
@@ -56,7 +64,7 @@ class GoalEstimator:
         corrected = self._functionals[is_improved](primal, u, dual_system, w)
         value = primal.total(corrected.values)
         if reason:
-            widths = np.sqrt(primal.first.squared * dual.first.squared * convective_weights(primal))
+            widths = np.sqrt(primal.first.squared * dual.first.squared) * convective_weights(primal)
             tolerance = Tolerance(share=1.0)
             if isinstance(self._goal, Value):
                 value += self._dual.plain_value(solution)
@@ -71,6 +79,10 @@ class GoalEstimator:
             tolerance = Tolerance(energy=upper_bound(primal, u))
         widths += corrected.doubts
         width = primal.total(widths)
+        if _is_convective(primal):
+            # The indicators underrate a plume that is smeared, whose value still moves.
+            moves = [abs(value - each) for each in self.earlier[-2:]]
+            width = max(width, _STILL_TO_MOVE * max(moves, default=abs(value)))
         noise = primal.round_off * dual.norm + dual.round_off * primal.norm
         noise += 1e-14 * (abs(value) + primal.total(np.abs(corrected.values)))
         is_round_off = width <= 10 * noise
@@ -111,9 +123,14 @@ class GoalEstimator:
             return bounds.doubt.reason
         if where := dual.first.lifting.jump:
             return f"the goal's facets touch other Dirichlet facets at {where}"
-        if any_rank(dual.system.space.comm, (dual.medium.peclet > STRONG).any()):
+        if _is_convective(dual):
             return "convection dominates in some cells"
         return None
+
+
+def _is_convective(found: Equilibration) -> bool:
+    """Tell whether convection dominates in some cell. Collective."""
+    return any_rank(found.system.space.comm, (found.medium.peclet > STRONG).any())
 
 
 def _enclosed(primal: Equilibration, u: Pair, dual: Equilibration, z: Pair) -> tuple[float, float]:

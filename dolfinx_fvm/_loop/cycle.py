@@ -74,13 +74,13 @@ def cycle(
             solution = stages.solve(mesh, tolerance, is_last)
 
         # Estimate. If this η ends the run or has fallen far, the solve has to go further.
-        assessment = stages.estimate(solution)
+        assessment = stages.estimate(solution, history)
         is_last = stop(number, mesh, assessment) is not None
         was_too_loose = tolerance.energy > _STEEP_FALL * stages.tolerance(assessment).energy
         if (is_last or was_too_loose) and not stages.is_solved_in_full(solution):
             stored = None
             solution = stages.finish(solution)
-            assessment = stages.estimate(solution)
+            assessment = stages.estimate(solution, history)
 
         # Mark. If the run goes on, the next mesh must keep to the cell limit.
         reason = stop(number, mesh, assessment)

@@ -62,7 +62,7 @@ class Restart:
 
     def _check_estimator(self, stored: Stored) -> None:
         """Know a user's function by the η that it gives, as it has no name that lasts."""
-        eta = self._stages.estimate(stored.solution).estimate.eta
+        eta = self._stages.estimate(stored.solution, self.history[:-1]).estimate.eta
         if not math.isclose(eta, stored.row.eta, rel_tol=1e-6):
             cause = f"is from another estimator: η was {stored.row.eta:.6g}, and is {eta:.6g}"
             raise self._checkpoint.refusal(cause)

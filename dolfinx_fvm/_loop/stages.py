@@ -16,7 +16,7 @@ from dolfinx_fvm._estimate.estimator import Assessment, Estimate, Estimator, fro
 from dolfinx_fvm._estimate.goal_estimator import GoalEstimator
 from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._loop.cell_limit import Proposal
-from dolfinx_fvm._loop.history import Row, with_columns
+from dolfinx_fvm._loop.history import History, Row, with_columns
 from dolfinx_fvm._loop.marking import NONLINEAR_TIE, TIE, Marking, mark, urgency
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
@@ -94,8 +94,10 @@ class Stages:
         """Solve the latest level in full."""
         return solution_of(self._solver.finish(approximation_of(solution)))
 
-    def estimate(self, solution: Solution) -> Assessment:
-        """Call the estimator."""
+    def estimate(self, solution: Solution, earlier: History) -> Assessment:
+        """Call the estimator for the level after those of a history."""
+        if isinstance(self.estimator, GoalEstimator):
+            self.estimator.earlier = [vars(row)["goal"] for row in earlier]
         with self.watch("estimate"):
             return self.estimator(solution)
 
