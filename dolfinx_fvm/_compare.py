@@ -219,7 +219,7 @@ def _compile(problem: Problem, mesh: AdaptiveMesh, settings: Settings) -> None:
     """Compile a run's kernels, so that neither method's time holds those that they share."""
     stages = Stages(problem, mesh, settings)
     if settings.estimator == "flux":  # It compiles when it is first called.
-        stages.estimate(stages.solve(mesh, IN_FULL, is_last=True))
+        stages.estimate(stages.solve(mesh, IN_FULL, is_last=True), History())
         stages.free()
 
 
