@@ -1,6 +1,7 @@
 """Measure what docs/performance.md reports, and print it as Markdown tables."""
 
 import argparse
+import functools
 import itertools
 import json
 import os
@@ -52,6 +53,7 @@ def table(title: str, rows: Iterable[dict[str, object]]) -> None:
         print("| " + " | ".join(map(str, row.values())) + " |", flush=True)
 
 
+@functools.cache
 def ngsolve_python() -> Path:
     """Return the Python of NGSolve's own environment, which is made on first use."""
     home = HERE.parent / ".venv-ngsolve"
@@ -59,6 +61,14 @@ def ngsolve_python() -> Path:
         output([sys.executable, "-m", "venv", home])
     output([home / "bin/python", "-m", "pip", "install", "-r", HERE / "requirements-ngsolve.txt"])
     return home / "bin/python"
+
+
+def peer_commands(problem: str) -> dict[str, list[object]]:
+    """Return the command of each peer, on one core."""
+    commands = {"DOLFINx": under_mpi(1, HERE / "peer_dolfinx.py", problem)}
+    if not os.environ.get("WITHOUT_NGSOLVE"):
+        commands["NGSolve"] = [ngsolve_python(), HERE / "peer_ngsolve.py", problem]
+    return commands
 
 
 def at_error(error: float, coarse: Report, fine: Report, last: Report) -> Report:
@@ -92,12 +102,8 @@ def peer_at_error(run: Report, error: float) -> Report | None:
 
 def degrees(repeats: int) -> None:
     """Time all solvers at the degrees 2 and 3, in turns. A peer's run serves both errors."""
-    ngsolve = ngsolve_python()
     for problem, errors in TARGETS.items():
-        peer = {
-            "DOLFINx": under_mpi(1, HERE / "peer_dolfinx.py", problem),
-            "NGSolve": [ngsolve, HERE / "peer_ngsolve.py", problem],
-        }
+        peer = peer_commands(problem)
         small, large = errors
         runs = [(small, 3, 1), (small, 3, 2), (large, 3, 1), (large, 2, 1)]
         counts = {(error, k): levels_to(problem, error, k) for error, k, n in runs if n == 1}
@@ -124,26 +130,19 @@ def degrees(repeats: int) -> None:
 
 def peers(repeats: int) -> None:
     """Time all solvers at degree 1 to one error, in turns."""
-    ngsolve = ngsolve_python()
     for problem, error in ERRORS.items():
-        peer = {
-            **{("DOLFINx", n): under_mpi(n, HERE / "peer_dolfinx.py", problem) for n in (1, 2)},
-            **{
-                ("NGSolve", n): [ngsolve, HERE / "peer_ngsolve.py", problem, "--threads", n]
-                for n in (1, 2)
-            },
-        }
-        output([*peer["DOLFINx", 1], "--error", 10 * error])  # Fill the compile cache.
+        commands = peer_commands(problem)
+        output([*commands["DOLFINx"], "--error", 10 * error])  # Fill the compile cache.
         count = levels_to(problem, error)
         results: dict[tuple[str, int], list[Report]] = {}
-        for _ in range(repeats):
-            for key, command in peer.items():
-                for n in (1, 2):  # Short runs vary the most, so ours come before each peer's.
-                    results.setdefault(("dolfinx-fvm", n), []).append(
-                        ours(problem, n, count, error)
-                    )
-                run = report([*command, "--error", error])
-                results.setdefault(key, []).append(at_error(error, *run["history"][-2:], run))
+        for repeat in range(repeats):
+            for n in (1, 2):
+                results.setdefault(("dolfinx-fvm", n), []).append(ours(problem, n, count, error))
+            for name, command in commands.items():
+                if name != "NGSolve" or repeat == 0:
+                    run = report([*command, "--error", error])
+                    found = at_error(error, *run["history"][-2:], run)
+                    results.setdefault((name, 1), []).append(found)
         table(f"{problem} to an energy error of {error:g}", summarise(results, "dolfinx-fvm"))
 
 

@@ -36,6 +36,7 @@ class Tolerance:
 
 
 IN_FULL = Tolerance()
+_WORTH_TRYING = 150  # Iterations, where the caller has another way.
 
 
 class Result(NamedTuple):
@@ -128,6 +129,8 @@ class LinearSolver:
         chosen = patient if self._hierarchy and not self._user else latest.options
         if rtol is not None and not self._user:
             chosen = {**chosen, "ksp_rtol": rtol}
+            if options.fits_lu(self._comm, self._d, latest.equations.size):
+                chosen["ksp_max_it"] = _WORTH_TRYING
         outcome = krylov.iterate(latest.equations.matrix, rhs, chosen, latest.prepared)
         values = np.where(latest.equations.fixed, 0.0, outcome.values)
         return Result(values, outcome.iterations, is_accurate=True)

@@ -17,14 +17,11 @@ from dolfinx_fvm._dual.weights import Accuracy, Weights
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
 from dolfinx_fvm._problem.law import Law
 
-#: Makes an integral with the rule for small cells, or with that for large ones.
-type Sized = Callable[[bool], Sampled]
-
 
 class Integrals:
     """Compiles the terms of a law for one way to test. All calls are collective.
 
-    In each, `small` picks the rule for small cells, which is exact for linear data.
+    Small cells get rules that are just exact for linear data.
     """
 
     def __init__(self, law: Law, measure: Measure, test: Test) -> None:

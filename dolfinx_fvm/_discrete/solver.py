@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_fvm._algebra.degree_solver import DegreeSolver
 from dolfinx_fvm._algebra.equations import Equations, free_dropped
+from dolfinx_fvm._algebra.krylov import ConvergenceError
 from dolfinx_fvm._algebra.linear_solver import IN_FULL, LinearSolver, Result, Tolerance
 from dolfinx_fvm._algebra.options import Options
 from dolfinx_fvm._backend.arrays import Array
@@ -58,13 +59,16 @@ class Solver:
         return replace(finished, iterations=rough.iterations + finished.iterations)
 
     def solve_like(self, other: System) -> Approximation | None:
-        """Solve a system that has the latest one's matrix, or return None if we hold no such."""
+        """Solve a system that has the latest one's matrix, or return None if we cannot."""
         if self._equations is None or self._may_float:
             return None
         fixed, given = dirichlet_values(other)
         rhs = np.where(fixed, 0.0, lifted_load(other, given))
         rtol = 1e-8 if other.space.element.degree == 1 else 1e-11
-        result = self._linear.solve_again(rhs, rtol)
+        try:
+            result = self._linear.solve_again(rhs, rtol)
+        except ConvergenceError:  # Multigrid may have sufficed only for a good first guess.
+            return None
         return Approximation(
             other, [other.space.halo.extend(given + result.values)], result.iterations
         )
