@@ -52,12 +52,12 @@ def levels(
         rtol: Stop when the half-width of that interval is at most this times the goal. Without a
             goal, stop when the upper bound of the error is at most this times |||u|||.
         estimator: "residual" is the paper's, and the default. "flux" is that of `error_bound`,
-            which `goal` and `rtol` select. A function of your own takes a
-            `Solution` on all ranks, and returns η(T)² for each owned cell, or an `Estimate`. It
-            may return a pair of that and `{name: number}`, which become columns of the history.
+            which `goal` and `rtol` select. A function of your own takes a `Solution` on all
+            ranks, and returns η(T)² for each owned cell, or an `Estimate`. It may return a pair
+            of that and `{name: number}`, which become columns of the history.
         uniform: Mark all cells.
-        bisections: How often a marked cell is bisected. By default this is d - 1 to d + 1 times,
-            by the size of its indicators, and d times in a uniform run.
+        bisections: How often a marked cell is bisected. By default its indicators decide: d - 1
+            to d + 1 times at degree 1, and 1 to 3 times at higher degrees. A uniform run takes d.
         degree: See `solve`.
         convection: See `solve`.
         quadrature_degree: See `solve`.
