@@ -44,7 +44,7 @@ def random_problem(comm, seed):
     return problem, mesh
 
 
-@pytest.mark.parametrize("seed", range(COUNT))
+@pytest.mark.parametrize("seed", sorted({*range(COUNT), 93}))  # In 93, one box has half the defect.
 @pytest.mark.filterwarnings("error:The limited flux")
 def test_random_problems_keep_their_bounds_and_balance(comm, seed):
     solution = limited(*random_problem(comm, seed))

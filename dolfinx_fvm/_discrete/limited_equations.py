@@ -12,13 +12,14 @@ from dolfinx_fvm._algebra.krylov import NEARLY_SINGULAR, ConvergenceError
 from dolfinx_fvm._algebra.options import Options
 from dolfinx_fvm._algebra.upwind import Inverse
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import extremes
+from dolfinx_fvm._backend.parallel import extremes, reduce
 from dolfinx_fvm._discrete.correction import audit, two_sum
 from dolfinx_fvm._discrete.limiter import Limiter, sent_by_corner
 from dolfinx_fvm._discrete.space import Parts
 from dolfinx_fvm._discrete.system import System
 
 _DEFECT_PER_STEP = 100  # The aim for the sum of the defects, over that for the step.
+_ONE_BOX = 0.03  # The share of that aim which a single box may take, as a sliver would.
 _MOST_CORRECTIONS = 6
 _CORRECTING = 40  # The most iterations of one correction.
 
@@ -76,7 +77,7 @@ class LimitedEquations:
         defects, defect = self._audit(parts)
         most = min(int(snes_options.get("snes_max_it") or _CORRECTING), _CORRECTING)
         for _ in range(_MOST_CORRECTIONS):
-            if defect <= aim:
+            if defect <= aim and defect * self._largest_share(defects) <= _ONE_BOX * aim:
                 break
             corrected, count = self._corrected(
                 parts, defects, {**snes_options, "snes_max_it": most}
@@ -92,6 +93,12 @@ class LimitedEquations:
 
     def _sent(self, u: Array) -> Array:
         return np.where(self.equations.fixed, 0.0, self.limiter.sent(u))
+
+    def _largest_share(self, defects: Array) -> float:
+        """Return the largest defect over the sum of all."""
+        comm = self.system.space.comm
+        _, largest = extremes(comm, np.abs(defects))
+        return largest and largest / float(reduce(comm, np.abs(defects).sum()))
 
     def _audit(self, parts: Parts) -> tuple[Array, float]:
         space = self.system.space
