@@ -34,17 +34,8 @@ if TYPE_CHECKING:
 _METHODS = ("fvm", "fem")
 _FILES = ("history_fvm.csv", "history_fem.csv", "table.md", "table.tex", "comparison.png")
 _SHOWN = (
-    *(
-        "cells",
-        "error",
-        "l2_error",
-        "eta",
-        "osc",
-        "lower_bound",
-        "upper_bound",
-        "goal",
-        "goal_error",
-    ),
+    *("cells", "error", "l2_error", "eta", "osc"),
+    *("lower_bound", "upper_bound", "goal", "goal_error"),
     *("effectivity", "total_ratio", "distance", "imbalance", "seconds"),
 )
 

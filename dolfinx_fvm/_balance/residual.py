@@ -106,7 +106,7 @@ def residual_of(medium: Medium, system: System, function: Function) -> Residual:
     space = system.space
     fields = medium.fields
     measure = system.measure
-    forms = forms_for(system, function)
+    forms = system.method.cached(_plain_forms if function.v is None else _improved_forms)
     given = with_improvement(medium, system, function)
     n = space.layout.owned
     target = np.empty((n, fields.size))
@@ -163,7 +163,6 @@ class Forms:
     """The kernels for u, or for u + v. Each first use is collective.
 
     Attributes:
-        function: That function in UFL.
         in_cells: The terms of σ_h in the reference cell's coordinates, of r, and of 1.
         is_all_large: Whether small cells get the rule for large ones too.
         on_sides: Those of 1, t, and the transfer and damping of `Sides`.
@@ -173,7 +172,6 @@ class Forms:
         """Compile."""
         law = method.law
         measure = method.measure
-        self.function = function
         flux = ufl.JacobianInverse(law.symbols.domain) * law.flux(function)
         slots = [*flux, law.f - law.sink(function), 1]
 
@@ -197,11 +195,6 @@ class Forms:
                 self.on_sides[each] = on_facets(outflow, transfer, damping)
         for source in law.facet_sources:
             self.on_sides[source] = on_facets(-law.symbols.from_inside(source.density) / 2, 0, 0)
-
-
-def forms_for(system: System, function: Function) -> Forms:
-    """Return the compiled forms for this kind of function. Collective."""
-    return system.method.cached(_plain_forms if function.v is None else _improved_forms)
 
 
 def _plain_forms(method: Method) -> Forms:

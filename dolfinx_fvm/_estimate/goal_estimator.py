@@ -104,13 +104,13 @@ class GoalEstimator:
         if self._latest is not None and self._latest[0] is generation:
             return self._latest[1]
         found: Approximation | None = None
-        is_symmetric = primal.law.b is None
-        if is_symmetric and not dual.is_floating:
+        shares_matrix = primal.law.b is None and not dual.is_floating
+        if shares_matrix:
             found = self._solver.solve_like(system)
         if found is None:
             self._own_solver = self._own_solver or Solver(dual.method, self._options, Stopwatch())
             found = self._own_solver.solve(system)
-            if is_symmetric and not dual.is_floating:  # The next level may have its matrix.
+            if shares_matrix:  # The next level may have its matrix.
                 self._own_solver = None
         self._latest = (generation, found.parts[0])
         return found.parts[0]
