@@ -1,6 +1,5 @@
 """What `dolfinx-fvm inspect` tells about a mesh."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from dolfinx_fvm._mesh.groups import Groups
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.patch import unsigned
 from dolfinx_fvm._mesh.shapes import worst_angle
+from dolfinx_fvm._mesh.topology import simplex_measures
 
 _CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
@@ -125,18 +125,6 @@ def _tally(layout: Layout, simplices: Array, labels: Array, groups: Groups) -> _
     """Add up simplices (n, dim + 1) by their labels (n,). Collective."""
     size = len(groups.members)
     counts = np.bincount(labels, minlength=size)
-    measures = sum_by(labels, _measures(layout.x[simplices]), size)
+    measures = sum_by(labels, simplex_measures(layout.x[simplices]), size)
     totals = reduce(layout.comm, np.array([counts, measures], float))
     return _Tally(simplices.shape[1] - 1, *totals)
-
-
-def _measures(corners: Array) -> Array:
-    """Return the measures of simplices (n, dim + 1, 3). That of a point is 1."""
-    dim = corners.shape[1] - 1
-    edges = corners[:, 1:] - corners[:, :1]
-    if dim == 0:
-        return np.ones(len(corners))
-    if dim == 3:
-        return np.abs(np.linalg.det(edges)) / 6
-    spanned = edges[:, 0] if dim == 1 else np.cross(edges[:, 0], edges[:, 1])
-    return np.linalg.norm(spanned, axis=1) / math.factorial(dim)

@@ -32,7 +32,7 @@ from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._dual.geometry import barycentric, corners
 from dolfinx_fvm._dual.quadrature import simplex_rule
-from dolfinx_fvm._mesh.topology import facet_vertices
+from dolfinx_fvm._mesh.topology import facet_vertices, simplex_measures
 
 
 class Terms(NamedTuple):
@@ -117,9 +117,7 @@ def _facet_terms(medium: Medium, fit: Sides, sides: Sides, flux: Balanced) -> tu
     weights = sides.weights
 
     # ‖v - mean‖² on a facet is at most this times the energy on its cell.
-    x = space.layout.x[facet_vertices(space.layout.cells, sides.facets)]
-    spans = x[:, 1:] - x[:, :1]
-    areas = np.sqrt(np.linalg.det(spans @ spans.swapaxes(1, 2))) / math.factorial(d - 1)
+    areas = simplex_measures(space.layout.x[facet_vertices(space.layout.cells, sides.facets)])
     factor = (d + medium.is_revolved) / (d * math.pi**2) + 2 / (d * math.pi)
     trace2 = factor * medium.diameters[cells] ** 2 * areas / space.volumes[cells]
     is_split = ~sides.is_free | (trace2 * (sides.damping / weights).min(axis=1) < 1)

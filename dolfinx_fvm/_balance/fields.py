@@ -90,6 +90,10 @@ class Fields:
         """Return the index that takes from all cells' moments those (m, per_facet) on facets."""
         return facets[:, :1], self.per_facet * facets[:, 1:] + np.arange(self.per_facet)
 
+    def outflows(self, moments: Array) -> Array:
+        """Return from moments (n, size) the whole outflow (n, d + 1) through each facet."""
+        return moments[:, self.traces][:, :: self.per_facet]
+
     def at_modes(self) -> Array:
         """Return the fields' coefficients (m, d, size) in an orthonormal basis of degree k."""
         points, weights = self._rule
@@ -137,7 +141,7 @@ class Fields:
         columns.append(unit[self.divergence.stop :])
         parts.append((list(range(d + 1)), len(columns[-1])))
         moments = np.vstack(columns).T.copy()
-        outflows = moments[self.traces][:: self.per_facet].sum(axis=0)
+        outflows = self.outflows(moments.T).sum(axis=1)
         return Directions(Pattern(d, parts), moments, outflows != 0)
 
     def _span(self) -> Array:

@@ -101,9 +101,7 @@ class Minimiser:
 def lacking(medium: Medium, flux: Balanced) -> Array:
     """Return by how much each cell's source exceeds its outflow."""
     fields = medium.fields
-    return flux.sources - flux.moments[:, fields.traces][:, :: fields.per_facet] @ np.ones(
-        fields.d + 1
-    )
+    return flux.sources - fields.outflows(flux.moments) @ np.ones(fields.d + 1)
 
 
 class _Tables:

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_fvm._algebra.degree_cycle import restricted
 from dolfinx_fvm._algebra.operator import Embedding
 from dolfinx_fvm._algebra.sparse import interpolation_matrix
-from dolfinx_fvm._backend.arrays import Array, dot
+from dolfinx_fvm._backend.arrays import Array, dot, sum_by
 from dolfinx_fvm._backend.element import lagrange
 from dolfinx_fvm._backend.kernels.kernel import Evaluator, Field, Inputs
 from dolfinx_fvm._backend.parallel import reduce
@@ -178,9 +178,8 @@ class Space:
 
     def sum_by_box(self, cells: Array, values: Array) -> Array:
         """Like `sum_by_unknown`, for values (n, d + 1) of the cells' vertices."""
-        sums = np.zeros(self.layout.vertex_halo.size)
-        np.add.at(sums, self.layout.cells.take(cells, axis=0).ravel(), values.ravel())
-        return sums
+        vertices = self.layout.cells.take(cells, axis=0)
+        return sum_by(vertices.ravel(), values.ravel(), self.layout.vertex_halo.size)
 
     def by_box(self, sums: Array) -> Array:
         """Turn this rank's share of sums by unknown into a share of those by box. Collective.

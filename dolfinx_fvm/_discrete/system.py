@@ -103,6 +103,13 @@ class System:
         """Return the system with the values of more placeholders."""
         return replace(self, data={**self.data, **data})
 
+    def data_on(self, cells: Array) -> dict[Expr, Array | Field]:
+        """Return the data for other simplices, each of which takes those of a listed cell."""
+        return {
+            symbol: value.on(cells) if isinstance(value, Field) else value
+            for symbol, value in self.data.items()
+        }
+
     def inputs(self, u: Parts = ()) -> Inputs:
         """Return what the kernels read, with the parts of u for the method's placeholders."""
         functions = self.method.functions

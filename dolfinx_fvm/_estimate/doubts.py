@@ -66,7 +66,7 @@ def _is_balanced(found: Equilibration) -> bool:
     if flux.is_closed and any_rank(comm, is_held):
         return False
     fields = medium.fields
-    outflows = flux.moments[:, fields.traces][:, :: fields.per_facet]
+    outflows = fields.outflows(flux.moments)
     missing = np.abs(lacking(medium, flux))[medium.leaks == 0].sum()
     before = found.first.flux.moments[:, fields.traces]
     size = np.abs(outflows).sum() + np.abs(before).sum() + np.abs(found.first.residual.target).sum()

@@ -1,12 +1,14 @@
 """By how much a goal may change from the polygon to the curved shapes. This is an estimate."""
 
+import math
+
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._balance.distance import distances
 from dolfinx_fvm._balance.equilibration import Equilibration
 from dolfinx_fvm._mesh.projection import gaps
-from dolfinx_fvm._mesh.topology import facet_vertices
+from dolfinx_fvm._mesh.topology import facet_vertices, simplex_measures
 
 
 def geometric_doubts(primal: Equilibration, dual: Equilibration, value: float) -> Array:
@@ -23,9 +25,8 @@ def geometric_doubts(primal: Equilibration, dual: Equilibration, value: float) -
         return doubts
     facets, widths = gaps(layout, forest.facet_groups, forest.projections)
     cells = facets[:, 0]
-    x = layout.x[facet_vertices(layout.cells, facets)]
-    spans = x[:, 1:] - x[:, :1]
-    parallelograms = np.sqrt(np.linalg.det(spans @ spans.swapaxes(1, 2)))
+    areas = simplex_measures(layout.x[facet_vertices(layout.cells, facets)])
+    parallelograms = math.factorial(layout.dim - 1) * areas
 
     def energies(found: Equilibration) -> Array:
         pair = found.first

@@ -80,16 +80,7 @@ def levels(
         32 None
         128 max_levels
     """
-    settings = Settings.of(
-        method=method,
-        theta=theta,
-        theta_osc=theta_osc,
-        tol=tol,
-        max_cells=max_cells,
-        max_levels=max_levels,
-        mesh_size=mesh_size,
-        **options,
-    )
+    settings = _settings(method, theta, theta_osc, tol, max_cells, max_levels, mesh_size, options)
     return _interruptible(problem, as_adaptive(mesh), settings, shows_all=True)
 
 
@@ -115,16 +106,7 @@ def adapt(
         >>> last.estimate.eta <= 0.1
         True
     """
-    settings = Settings.of(
-        method=method,
-        theta=theta,
-        theta_osc=theta_osc,
-        tol=tol,
-        max_cells=max_cells,
-        max_levels=max_levels,
-        mesh_size=mesh_size,
-        **options,
-    )
+    settings = _settings(method, theta, theta_osc, tol, max_cells, max_levels, mesh_size, options)
     settings.require_stopping_rule()
     all_levels = _interruptible(problem, as_adaptive(mesh), settings, shows_all=False)
     # Unlike a loop's variable, the filter does not keep a level alive while the next is computed.
@@ -154,6 +136,29 @@ def distinct_levels(stages: Stages, mesh: AdaptiveMesh) -> Generator[Level, None
     observers = observers_for(stages)
     yield from cycle(stages, stopping_rule(stages), observers, Start(mesh))
     stages.free()
+
+
+def _settings(
+    method: str,
+    theta: float,
+    theta_osc: float | None,
+    tol: float | None,
+    max_cells: float | None,
+    max_levels: int | None,
+    mesh_size: str,
+    options: dict[str, Any],
+) -> Settings:
+    """Join the positional arguments of `levels` and `adapt` with their keywords."""
+    return Settings.of(
+        method=method,
+        theta=theta,
+        theta_osc=theta_osc,
+        tol=tol,
+        max_cells=max_cells,
+        max_levels=max_levels,
+        mesh_size=mesh_size,
+        **options,
+    )
 
 
 def _interruptible(

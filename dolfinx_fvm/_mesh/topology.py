@@ -5,6 +5,7 @@ same order, so that quadrature points on it match without any permutation.
 """
 
 import functools
+import math
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +58,18 @@ def cells_with(cells: Array, flags: Array, at_least: int) -> Array:
             cells.shape[1] - 1, len(cells), cells, flags.view(np.uint8), at_least, found
         )
     ]
+
+
+def simplex_measures(corners: Array) -> Array:
+    """Return the measures of simplices (n, dim + 1, 3). That of a point is 1."""
+    dim = corners.shape[1] - 1
+    edges = corners[:, 1:] - corners[:, :1]
+    if dim == 0:
+        return np.ones(len(corners))
+    if dim == 3:
+        return np.abs(np.linalg.det(edges)) / 6
+    spanned = edges[:, 0] if dim == 1 else np.cross(edges[:, 0], edges[:, 1])
+    return np.linalg.norm(spanned, axis=1) / math.factorial(dim)
 
 
 def corners_by_vertex(cells: Array, vertices: int) -> tuple[Array, Array]:

@@ -101,10 +101,8 @@ def _layers(system: System, u: Array, cells: Array, apex: Array) -> Inputs:
     parents = np.repeat(cells[np.nonzero(is_resolved)[0]], d)
 
     simplices = np.arange(len(nodes), dtype=np.int32).reshape(-1, d + 1)
-    data: dict[Expr, Array | Field] = {}
-    for symbol, value in system.data.items():
-        # This is exact for materials. A Function's values on the cell are taken for each piece.
-        data[symbol] = value.on(parents) if isinstance(value, Field) else value
+    # This is exact for materials. A Function's values on the cell are taken for each piece.
+    data = system.data_on(parents)
     basis = element.values(element.hats @ nodes[simplices, 3:])
     values = u[system.space.unknowns[parents]]
     level = values[np.arange(len(values)), np.repeat(apex[np.nonzero(is_resolved)[0]], d), None]

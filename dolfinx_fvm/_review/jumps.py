@@ -8,7 +8,7 @@ from ufl.algorithms.analysis import extract_type
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import point_text
-from dolfinx_fvm._backend.kernels.kernel import Field, Inputs, Kernel
+from dolfinx_fvm._backend.kernels.kernel import Inputs, Kernel
 from dolfinx_fvm._backend.parallel import extremes, first_found
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.system import System
@@ -92,11 +92,7 @@ def _values(system: System, kernel: Kernel, ends: Array, cells: Array) -> Array:
     """Return the data (n, points) along segments (n, 2, 3), each as the first edge of a cell."""
     corners = np.arange(system.measure.d + 1).clip(max=1)
     simplices = (2 * np.arange(len(ends))[:, None] + corners).astype(np.int32)
-    data = {
-        key: each.on(cells) if isinstance(each, Field) else each
-        for key, each in system.data.items()
-    }
-    inputs = Inputs(np.ascontiguousarray(ends.reshape(-1, 3)), simplices, data)
+    inputs = Inputs(np.ascontiguousarray(ends.reshape(-1, 3)), simplices, system.data_on(cells))
     return kernel(inputs, np.arange(len(ends), dtype=np.int32))
 
 
