@@ -125,7 +125,7 @@ def test_transfer_of_a_mixed_function(comm):
 
 def test_what_cannot_be_transferred(comm):
     coarse = fvm.AdaptiveMesh(helpers.grid(comm, 2, 2))
-    one, other = coarse.refine(), coarse.refine()
+    one, other = coarse.refine(), fvm.AdaptiveMesh(helpers.grid(comm, 2, 2)).refine()
     with pytest.raises(ValueError, match="neither on this mesh nor"):
         one.transfer(random_function(other.mesh, ("P", 1)))
     with pytest.raises(ValueError, match="Only Lagrange"):

@@ -199,7 +199,7 @@ def _sample_source(system: System, kernel: Kernel, earlier: SourceFits | None) -
         table = np.zeros((space.layout.owned, space.element.width))
     else:
         table = forest.inherit(earlier.table)
-        is_whole = forest.line[-1].path == 1
+        is_whole = forest.generations[-1].path == 1
         is_wanted = is_wanted & ~(is_whole & forest.inherit(earlier.is_known))
     with together(space.comm):
         for cells, samples in system.run(kernel, space.owned_cells[is_wanted]):

@@ -19,14 +19,14 @@ class Downstream:
         """Take the estimator, and the solver of the run."""
         self._estimator = estimator
         self._solver = solver
-        self._generation: object = None  # That of the latest level.
+        self._identity: int | None = None  # That of the latest level.
 
     def __call__(self, solution: Solution) -> Assessment:
         """Estimate, and weigh. Collective."""
         assessment = self._estimator(solution)
         system = approximation_of(solution).system
         space = system.space
-        reach = self._solver.reach(system, is_next=space.forest.descends_from(self._generation))
-        self._generation = space.forest.line[-1]
+        reach = self._solver.reach(system, is_next=space.forest.descends_from(self._identity))
+        self._identity = space.forest.identity
         weights = reach[space.unknowns[: space.layout.owned]].mean(axis=1) ** 2 + _LEAST_WEIGHT
         return replace(assessment, weights=weights)

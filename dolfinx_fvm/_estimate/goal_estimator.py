@@ -42,7 +42,7 @@ class GoalEstimator:
         self._dual: Dual | None = None
         self._functionals: dict[bool, Functional] = {}
         self._own_solver: Solver | None = None
-        self._latest: tuple[object, Array] | None = None  # A level's generation, and z there.
+        self._latest: tuple[int, Array] | None = None  # A level's identity, and z there.
 
     def __call__(self, solution: Solution) -> Assessment:
         """Solve the dual problem, and weigh the residuals."""
@@ -100,8 +100,8 @@ class GoalEstimator:
 
     def _dual_solution(self, dual: Dual, primal: System, system: System) -> Array:
         """Return z. A level that is estimated twice needs it only once."""
-        generation = system.space.forest.line[-1]
-        if self._latest is not None and self._latest[0] is generation:
+        identity = system.space.forest.identity
+        if self._latest is not None and self._latest[0] == identity:
             return self._latest[1]
         found: Approximation | None = None
         shares_matrix = primal.law.b is None and not dual.is_floating
@@ -112,7 +112,7 @@ class GoalEstimator:
             found = self._own_solver.solve(system)
             if shares_matrix:  # The next level may have its matrix.
                 self._own_solver = None
-        self._latest = (generation, found.parts[0])
+        self._latest = (identity, found.parts[0])
         return found.parts[0]
 
     def _doubt(self, bounds: Bounds, dual: Equilibration) -> str | None:

@@ -13,19 +13,19 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import check_choice
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
-from dolfinx_fvm._mesh import tagging, transfer
-from dolfinx_fvm._mesh.forest import Forest, vertex_places
+from dolfinx_fvm._mesh import tagging, topology, transfer
+from dolfinx_fvm._mesh.family import Family, Member
+from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.groups import Groups, Names, TagList, split_names
-from dolfinx_fvm._mesh.lineage import Generation
 from dolfinx_fvm._mesh.patch import unsigned
 from dolfinx_fvm._mesh.projection import Projections, check_projections
-from dolfinx_fvm._mesh.request import bisection_counts
+from dolfinx_fvm._mesh.request import bisection_counts, listed
 from dolfinx_fvm._mesh.tagging import Predicates
 from dolfinx_fvm._mesh.wrap import Unjoined, cell_facets, wrap
 
 
 class AdaptiveMesh:
-    """A mesh of intervals, triangles or tetrahedra that bisection can refine. It never changes.
+    """A mesh of intervals, triangles or tetrahedra to refine and to coarsen. It never changes.
 
     Creating one is collective. It warns on every rank if a cell has an angle below 0.02°.
 
@@ -58,13 +58,15 @@ class AdaptiveMesh:
         wrapped = wrap(msh, cell_tags, facet_tags, unjoined)
         layout = wrapped.layout
         named = split_names(names, layout.dim)
-        places = vertex_places(layout) | {msh.ufl_domain().ufl_id(): wrapped.positions}
+        family = Family(layout, {})
+        family.add_mesh(msh.ufl_domain(), Member(family.roots, wrapped.positions))
         self._forest = Forest(
             layout,
             cell_groups=Groups("cell", wrapped.cell_members, named[layout.dim]),
             facet_groups=Groups("facet", wrapped.facet_members, named[layout.dim - 1]),
             projections={},
-            line=(Generation.initial(places, {}),),
+            family=family,
+            tree=family.roots,
         )
         _publish(self)
         # After the last collective call: a filter may turn a warning into an error on one rank.
@@ -99,7 +101,7 @@ class AdaptiveMesh:
             return None
         layout = self._forest.layout
         facets = cell_facets(self.mesh)
-        at = self._forest.line[-1].meshes[layout.domain.ufl_id()]
+        at = topology.positions(layout.state.simplices, layout.dolfinx_cells[: layout.owned])
         by_cell = np.take_along_axis(unsigned(layout.state.labels), at.argsort(axis=1), axis=1)
         labels = np.zeros(facets.max(initial=-1) + 1, np.int32)
         labels[facets] = layout.cell_halo.extend(by_cell)
@@ -150,12 +152,45 @@ class AdaptiveMesh:
         _publish(finer)
         return finer
 
-    def transfer(self, f: dolfinx.fem.Function) -> dolfinx.fem.Function:
-        """Return a function on this mesh that equals `f`. Collective.
+    def coarsen(
+        self, cells: npt.ArrayLike | None = None, *, rebalance: bool = True
+    ) -> "AdaptiveMesh":
+        """Return this mesh with one bisection undone where all its cells are listed. Collective.
+
+        A vertex goes if it is the newest one of all its cells, and these are all listed. It stays
+        if a group would change without it, or a cell would be inverted. The cells of the initial
+        mesh never merge, and repeated calls come back to them.
 
         Args:
-            f: A Lagrange or discontinuous function of any degree and shape, on any mesh that this
-                one was refined from. Cells that a projection has moved take their values along.
+            cells: Local indices of owned cells of `mesh`. None is all of them.
+            rebalance: Whether cells move between ranks when the loads have drifted apart. If not,
+                a cell moves only to join its sibling.
+
+        Example:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+            >>> finer = fvm.AdaptiveMesh(square).refine(bisections=2)
+            >>> finer.coarsen().mesh.topology.index_map(2).size_global  # 8 · 2² / 2
+            16
+        """
+        with together(self._forest.layout.comm):
+            change = -listed(self._forest.layout.owned, cells).astype(np.int8)
+        coarser = mesh_of(self._forest.remeshed(change, rebalance=rebalance).without_parent())
+        _publish(coarser)
+        return coarser
+
+    def transfer(self, f: dolfinx.fem.Function, conservative: bool = False) -> dolfinx.fem.Function:
+        """Return `f` on this mesh. Collective.
+
+        The result equals `f` wherever this mesh is at least as fine. Where it is coarser, a
+        continuous function is interpolated, and a discontinuous one is projected in L², which
+        gives the mean for DG0. Cells that a projection has moved take their values along.
+
+        Args:
+            f: A Lagrange or discontinuous function of any degree and shape, on any mesh that comes
+                from the same initial `AdaptiveMesh` as this one.
+            conservative: Whether each component keeps its integral, and stays within its range.
+                That needs P1 or DG0. If projections change the volume so that no function can do
+                both, the integral is kept, with a warning.
 
         Example:
             >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -166,7 +201,7 @@ class AdaptiveMesh:
             >>> np.allclose(g.x.array, g.function_space.tabulate_dof_coordinates()[:, 0])
             True
         """
-        return transfer.transfer(self._forest.layout, self._forest.line, f)
+        return transfer.transfer(self._forest, f, conservative)
 
     def tagged(
         self,

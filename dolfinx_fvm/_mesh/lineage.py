@@ -1,12 +1,11 @@
 """Where the cells and vertices of a mesh come from, and how functions are handed down.
 
-A function travels as a *table* (cells, dofs, components) of its coefficients on each owned cell. So
-it needs none of the meshes in between, and they can be freed.
+A function travels as a *table* (cells, dofs, components) of its coefficients on each owned cell.
 """
 
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -35,31 +34,19 @@ class Interpolation:
 
 @dataclass(frozen=True)
 class Generation:
-    """One mesh in a line of refinements; the arrays cover its owned cells.
+    """One pass of bisections. The arrays cover the owned cells after it.
 
     Attributes:
-        meshes: For each DOLFINx mesh with these cells, by its UFL id, where each Maubach
-            vertex stands in its cells: (n, d + 1).
-        parent_rank: See `Children`; like the following, empty for an initial mesh.
+        parent_rank: See `Children`.
         parent: See `Children`.
         path: See `Children`.
         g: See `Cells`.
-        tables: For a mesh from a checkpoint, which has no ancestors, the tables of the problem's
-            functions, by their UFL counts.
     """
 
-    meshes: Mapping[int, Array]
     parent_rank: Array
     parent: Array
     path: Array
     g: Array
-    tables: Mapping[int, Array] = field(default_factory=dict)
-
-    @classmethod
-    def initial(cls, meshes: Mapping[int, Array], tables: Mapping[int, Array]) -> "Generation":
-        """Start a line."""
-        none = np.empty(0, np.int32)
-        return cls(meshes, none, none, none, none, tables)
 
     def inherit(self, comm: MPI.Intracomm, values: Array) -> Array:
         """Give each cell its parent's row of `values`. Collective."""
@@ -75,6 +62,27 @@ def reorder(element: FiniteElement, table: Array, at: Array) -> Array:
     """Rewrite a table for cells whose vertex i is the present vertex at[:, i]."""
     codes = sum(at[:, i].astype(np.uint8) << 2 * i for i in range(at.shape[1]))
     return _restrict(element, table, np.asarray(codes), _permuted_corners)
+
+
+@functools.cache
+def to_halves(element: FiniteElement) -> Array:
+    """Return the matrices (d, 2, dofs, dofs) from a cell with g = 1, ..., d to its two halves."""
+    d = element.points.shape[1]
+    codes = [[4 * path + (g - 1 or d) for path in (0b10, 0b11)] for g in range(1, d + 1)]
+    return np.array([[_restriction(element, _corners, code) for code in pair] for pair in codes])
+
+
+@functools.cache
+def from_halves(element: FiniteElement) -> Array:
+    """Like `to_halves`, from each half to its share of the L² projection onto the cell."""
+    mass = element.coefficient_matrix @ element.coefficient_matrix.T
+    shares = np.linalg.solve(mass, to_halves(element).swapaxes(2, 3) @ mass) / 2
+    return np.ascontiguousarray(shares)
+
+
+def snapped(matrix: Array) -> Array:
+    """Make zeros and ones exact, so that values which are only copied stay as they are."""
+    return np.where(np.abs(matrix - matrix.round()) < 1e-14, matrix.round(), matrix)
 
 
 def _permuted_corners(d: int, code: int) -> Array:
@@ -115,6 +123,4 @@ def _restrict(
 def _restriction(element: FiniteElement, corners: Callable[[int, int], Array], code: int) -> Array:
     points = to_barycentric(element.points)
     inside = np.ascontiguousarray((points @ corners(points.shape[1] - 1, code))[:, 1:])
-    matrix = element.interpolation_matrix @ element.tabulate(0, inside)[0, :, :, 0]
-    # Zeros and ones must be exact, so that values which are only copied stay as they are.
-    return np.where(np.abs(matrix - matrix.round()) < 1e-14, matrix.round(), matrix)
+    return snapped(element.interpolation_matrix @ element.tabulate(0, inside)[0, :, :, 0])

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array, find, groups
 from dolfinx_fvm._backend.parallel import exchange, offset, reduce
-from dolfinx_fvm._mesh.patch import Children, Vertices
+from dolfinx_fvm._mesh.patch import Cells, Vertices
 from dolfinx_fvm._mesh.topology import renumber, used_vertices
 
 #: Rebalance when the fullest rank holds more than this many times the mean.
@@ -30,9 +30,7 @@ def curve_order(points: Array) -> Array:
     return np.argsort(code, kind="stable").astype(np.int32)
 
 
-def rebalance(
-    comm: MPI.Intracomm, cells: Children, vertices: Vertices
-) -> tuple[Children, Vertices]:
+def rebalance[C: Cells](comm: MPI.Intracomm, cells: C, vertices: Vertices) -> tuple[C, Vertices]:
     """Give all ranks equally many cells, unless they nearly have. Collective."""
     n = len(cells)
     total = int(reduce(comm, n))
@@ -52,7 +50,20 @@ def rebalance(
     size = end - first
     below = min(max(-first, 0), size)
     result = kept.padded(below, size - below - len(kept))
+    arrived, vertices = send_cells(comm, leaving, ranks, kept, vertices)
+    result[:below] = arrived[:below]
+    result[below + len(kept) :] = arrived[below:]
+    return result, vertices
 
+
+def send_cells[C: Cells](
+    comm: MPI.Intracomm, leaving: C, ranks: Array, kept: C, vertices: Vertices
+) -> tuple[C, Vertices]:
+    """Send cells, which are spent, to their sorted `ranks`. Collective.
+
+    Returns:
+        The cells that arrive, by sender, and the vertices with theirs added.
+    """
     # Each vertex goes once to each rank that needs it. One that goes to several ranks, or also
     # stays, lies on a new border.
     targets, sent = _address(leaving.simplices, ranks, len(vertices))
@@ -64,12 +75,10 @@ def rebalance(
     vertex_source, *columns = exchange(comm, targets, *vertices[sent].columns())
     vertices, index = _merge(vertices, Vertices(*columns))
     source, *columns = exchange(comm, ranks, *leaving.columns())
-    arrived = Children(*columns)
+    arrived = type(leaving)(*columns)
     first_vertex = np.searchsorted(vertex_source, source)  # Of those from each cell's sender.
     arrived.simplices = index[arrived.simplices + first_vertex[:, None]]
-    result[:below] = arrived[:below]
-    result[below + len(kept) :] = arrived[below:]
-    return result, vertices
+    return arrived, vertices
 
 
 def _first_cell(rank: int, ranks: int, total: int) -> int:

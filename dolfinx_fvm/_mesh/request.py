@@ -1,4 +1,4 @@
-"""Which cells a user asks to bisect, and how often."""
+"""Which cells a user asks to bisect or to merge."""
 
 import numpy as np
 import numpy.typing as npt
@@ -13,8 +13,13 @@ _MOST_BISECTIONS = 24
 def bisection_counts(owned: int, cells: npt.ArrayLike | None, bisections: int) -> Array:
     """Check the arguments of `refine`, and return how often (int8) each owned cell is cut."""
     check_bisections(bisections)
+    return listed(owned, cells) * np.int8(bisections)
+
+
+def listed(owned: int, cells: npt.ArrayLike | None) -> Array:
+    """Check a user's list of cells, and return a flag for each owned cell. None lists all."""
     if cells is None:
-        return np.full(owned, bisections, np.int8)
+        return np.ones(owned, bool)
     index = np.asarray(cells)
     if index.size and (index.ndim != 1 or index.dtype.kind not in "iu"):
         raise TypeError(
@@ -27,9 +32,9 @@ def bisection_counts(owned: int, cells: npt.ArrayLike | None, bisections: int) -
             f"The cell {index[outside][0]} is not one of the {owned} cells that its rank owns. "
             "Pass local indices, without ghosts."
         )
-    times = np.zeros(owned, np.int8)
-    times[index.astype(np.int64)] = bisections
-    return times
+    flags = np.zeros(owned, bool)
+    flags[index.astype(np.int64)] = True
+    return flags
 
 
 def check_bisections(bisections: int) -> None:

@@ -12,7 +12,7 @@ from dolfinx_fvm._backend import cpp, lanes
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.parallel import private, reduce, together
-from dolfinx_fvm._mesh import bisection, topology
+from dolfinx_fvm._mesh import bisection, topology, tree
 from dolfinx_fvm._mesh.contact import contact_warning
 from dolfinx_fvm._mesh.copies import ghosted_copy
 from dolfinx_fvm._mesh.first_edges import maubach_order
@@ -60,6 +60,7 @@ def wrap(
     comm = private(msh.comm)
     topology.LOOPS.load(comm)
     bisection.LOOPS.load(comm)
+    tree.LOOPS.load(comm)
     lanes.LOOPS.load(comm)
     if facet_tags is not None or comm.size > 1:
         msh.topology.create_connectivity(d - 1, d)

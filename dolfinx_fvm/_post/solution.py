@@ -15,6 +15,7 @@ from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.system import Approximation, system_on
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._mesh.groups import Tag
+from dolfinx_fvm._mesh.transfer import exact_transfer
 from dolfinx_fvm._post import integrals
 from dolfinx_fvm._post.boxes import Boxes, boxes, imbalance
 from dolfinx_fvm._post.fluxes import Fluxes, Side
@@ -65,7 +66,8 @@ class Solution:
         degree = _degree_of(u, forest.layout.dim)
         system = system_on(mesh, discretise(problem, forest, method, convection, None, degree))
         self.mesh = mesh
-        self._approximation = Approximation(system, [mesh.transfer(u).x.array[system.space.dofs]])
+        values = exact_transfer(system.space.forest, u).x.array[system.space.dofs]
+        self._approximation = Approximation(system, [values])
         publish(self)
 
     @functools.cached_property

@@ -121,7 +121,7 @@ class Symbols:
             if isinstance(theirs, dolfinx.fem.Constant):
                 data[ours] = np.array(theirs.value, float)
             else:
-                data[ours] = Field(cell_table(layout, forest.line, theirs))
+                data[ours] = Field(cell_table(forest, theirs))
         return data
 
     def from_inside(self, expression: Expr) -> Expr:

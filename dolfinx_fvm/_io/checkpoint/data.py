@@ -61,8 +61,7 @@ def write_data(path: Path, space: Space, u: Array, functions: Functions) -> None
     """Write the mesh, u on its unknowns, and the functions that are coefficients. Collective."""
     layout = space.layout
     halo = layout.vertex_halo
-    line = space.forest.line
-    tables = {f"function{i}": maubach_table(layout, line, f) for i, f in enumerate(functions)}
+    tables = {f"function{i}": maubach_table(space.forest, f) for i, f in enumerate(functions)}
     if space.element.degree > 1:
         tables["polynomials"] = space.table(u)
     u = space.at_vertices(u)
