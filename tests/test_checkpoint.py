@@ -89,7 +89,9 @@ def test_the_sample_of_format_1_opens(comm, shared_dir):
     on_rank_0(comm, lambda: shutil.copytree(SAMPLE, shared_dir, dirs_exist_ok=True))
     stored = fvm.adapt(*case(comm), max_levels=3, checkpoint=shared_dir)
     assert_same_run(stored, fvm.adapt(*case(comm), max_levels=3))
-    assert len(fvm.adapt(*case(comm), max_levels=4, checkpoint=shared_dir).history) == 4
+    for levels in (4, 5):  # The second of these reads format 2, with roots that are not ours.
+        resumed = fvm.adapt(*case(comm), max_levels=levels, checkpoint=shared_dir)
+    assert_same_run(resumed, fvm.adapt(*case(comm), max_levels=5))
 
 
 def edit_manifest(change):
@@ -112,7 +114,7 @@ def edit_bytes(pattern, change):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (edit_manifest(lambda m: m.update(version=2)), "version 2, which is newer"),
+        (edit_manifest(lambda m: m.update(version=3)), "version 3, which is newer"),
         (edit_manifest(lambda m: m["run"]["history"][0].update(eta=1.0)), "fails its checksum"),
         (edit_bytes("*.json", lambda b: b[:200]), "damaged: checkpoint.json cannot be read"),
         (edit_bytes("*.json", lambda b: b"[]"), "damaged: checkpoint.json cannot be read"),

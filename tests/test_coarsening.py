@@ -66,12 +66,12 @@ def assert_conforms(cells):
     assert helpers.volumes(np.array([list(cell) for cell in cells])).sum() == pytest.approx(1)
 
 
-def coarsest(mesh, **options):
-    while helpers.cell_count((coarser := mesh.coarsen(**options)).mesh) < helpers.cell_count(
-        mesh.mesh
-    ):
+def coarsest(mesh):
+    while True:
+        coarser = mesh.coarsen()
+        if helpers.cell_count(coarser.mesh) == helpers.cell_count(mesh.mesh):
+            return mesh
         mesh = coarser
-    return mesh
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -154,7 +154,7 @@ def test_remeshing_and_its_overlay_on_any_partition(comm, d, seed):
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_other_numbers_of_ranks(launch, ranks):
-    chosen = "on_any_partition"
+    chosen = "coarsen_back"
     run = launch(ranks, "-m", "mpi4py", "-m", "pytest", __file__, "-k", chosen, "--timeout=120")
     assert run.returncode == 0, run.stdout + run.stderr
 
@@ -215,3 +215,30 @@ def test_a_group_of_a_refined_mesh_stays_as_it_is(comm, groups):
     assert size(coarse) == pytest.approx(size(fine))
     assert 2 < helpers.cell_count(coarse.mesh) < 32
     assert_conforms(helpers.cell_set(coarse.mesh))
+
+
+def test_a_merge_does_not_invert_a_cell(comm):
+    """Without the vertex (0, 1), the vertex (0.4, 0.6) would lie outside the triangle."""
+    images = {(1, 0): (0.4, 0.6), (0.5, 0.5): (0, 1)}
+    triangle = fvm.AdaptiveMesh(helpers.create(comm, [[0, 0], [2, 0], [1, 1]], [[0, 1, 2]]))
+    dented = triangle.tagged(boundaries={"rim": lambda x: x[0] > -1}).with_projections(
+        {"rim": lambda x: np.transpose([images.get(tuple(point), point) for point in x.T])}
+    )
+    vertices = set().union(*helpers.cell_set(coarsest(dented.refine(bisections=2)).mesh))
+    assert vertices == {(0, 0), (2, 0), (1, 1), *images.values()}
+
+
+@pytest.mark.parametrize("bisections", [2, 3])
+def test_remeshing_follows_a_projection(comm, bisections):
+    def change(forest):
+        x = helpers.corners(mesh_of(forest).mesh)[:, :, 0].mean(axis=1)
+        return np.where(x > 0.7, bisections, -1 * (x < 0)).astype(np.int8)
+
+    square = helpers.tagged(helpers.grid(comm, 2, 1))
+    square.mesh.geometry.x[:, 0] = 2 * square.mesh.geometry.x[:, 0] - 1
+    arched = square.with_projections({"back": lambda x: [x[0], 1.2 - 0.2 * x[0] ** 2]})
+    old = forest_of(arched.refine(bisections=4))
+    refined = mesh_of(old.refined(change(old).clip(min=0)))
+    expected = refined.coarsen(np.flatnonzero(change(forest_of(refined)) < 0))
+    assert helpers.cell_count(expected.mesh) < helpers.cell_count(refined.mesh)
+    assert described(mesh_of(old.remeshed(change(old)))) == described(expected)

@@ -10,6 +10,7 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._mesh import topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.rebalancing import curve_order
+from dolfinx_fvm._mesh.roots import marks_of
 from dolfinx_fvm._mesh.tree import Tree
 
 
@@ -30,14 +31,16 @@ class Family:
 
     Attributes:
         roots: The tree of the initial mesh.
-        tables: If that is from a checkpoint that does not tell its ancestors, the tables there of
-            the problem's functions, by their UFL counts.
+        marks: The points by which a checkpoint knows the roots.
+        tables: If the initial mesh is a stored one whose own roots are unknown, the tables there
+            of the problem's functions, by their UFL counts.
     """
 
     def __init__(self, initial: Layout, tables: Mapping[int, Array]) -> None:
         """Start a family. Its roots are numbered along a curve, which keeps ranks compact."""
         corners = initial.x[initial.cells[: initial.owned]]
         self.roots = Tree.of_roots(initial.cell_halo.start, curve_order(corners.sum(axis=1)))
+        self.marks = marks_of(initial.x, self.roots.ordered(initial.state.simplices))
         self.tables = tables
         self._members: weakref.WeakKeyDictionary[ufl.Mesh, Member] = weakref.WeakKeyDictionary()
         self.add(initial, self.roots)

@@ -9,7 +9,7 @@ from dolfinx_fvm._backend.files import PathLike, claim, sync
 from dolfinx_fvm._backend.parallel import first_found, together
 from dolfinx_fvm._discrete.system import Approximation, System, system_on
 from dolfinx_fvm._io.checkpoint import fingerprint
-from dolfinx_fvm._io.checkpoint.data import read_data, size_on_disk, write_data
+from dolfinx_fvm._io.checkpoint.data import FORMAT_1, read_data, size_on_disk, write_data
 from dolfinx_fvm._io.checkpoint.fingerprint import Fingerprint
 from dolfinx_fvm._io.checkpoint.manifest import (
     NAME,
@@ -77,7 +77,8 @@ class Checkpoint:
                 raise self.refusal(f"is damaged: {name} {fault}")
         xdmf = self._folder / run["xdmf"]
         element = self._method.measure.element
-        forest, u = read_data(xdmf, self._initial_forest, element, self._functions)
+        contents = run.get("contents", FORMAT_1)
+        forest, (u,) = read_data(xdmf, contents, self._initial_forest, element, self._functions)
         system = system_on(mesh_of(forest), self._method)
         self._check_data(fingerprint.of_data(system), run["data"])
         return Approximation(system, [u.on(system.space)], is_accurate=run["solved in full"])
@@ -89,16 +90,19 @@ class Checkpoint:
         stem = f"level-{len(rows) - 1}-{comm.bcast(secrets.token_hex(4))}"
         xdmf = self._folder / f"{stem}.xdmf"
         hdf5 = self._folder / f"{stem}.h5"
+        values = level.parts[:1]
+        size = size_on_disk(space, values, self._functions)
         with together(comm):
             if comm.rank == 0:  # HDF5 does not survive a full disk.
-                claim([hdf5], overwrite=False, size=size_on_disk(space, self._functions))
-        write_data(xdmf, space, level.parts[0], self._functions)
+                claim([hdf5], overwrite=False, size=size)
+        contents = write_data(xdmf, space, values, self._functions)
         comm.Barrier()
         run = self._identity | {
             "data": fingerprint.of_data(level.system),
             "solved in full": level.is_accurate,
             "history": rows,
             "xdmf": xdmf.name,
+            "contents": contents,
             "files": {file.name: file_checksum(comm, file) for file in (xdmf, hdf5)},
         }
         with together(comm):

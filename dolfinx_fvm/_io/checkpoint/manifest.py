@@ -14,7 +14,7 @@ from dolfinx_fvm._backend.parallel import reduce, together
 
 NAME = "checkpoint.json"
 FORMAT = "dolfinx-fvm checkpoint"
-VERSION = 1
+VERSION = 2
 _BLOCK = 2**24
 
 #: The entry "run" of the manifest, as JSON gives it.
