@@ -1,73 +1,29 @@
 """Measure what docs/performance.md reports, and print it as Markdown tables."""
 
 import argparse
-import functools
 import itertools
-import json
 import os
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
 
 import numpy as np
+import run_time
+from driving import HERE, Report, output, python_of, report, table, under_mpi
 
-HERE = Path(__file__).resolve().parent
 ERRORS = {"lshape": 3e-3, "lprism": 5e-2}  # Each takes about a million cells.
 #: A small error, and the one above, at which the set-up dominates a higher degree.
 TARGETS = {"lshape": (1e-6, 3e-3), "lprism": (5e-3, 5e-2)}
 GIVE_UP = 25  # Seconds after which a peer's degree is out of the race.
 PHASES = ("set-up", "assemble", "solve", "estimate", "mark", "refine")
-Report = dict[str, Any]
-
-
-def output(command: Iterable[object], **environment: str) -> str:
-    words = [str(word) for word in command]
-    run = subprocess.run(words, capture_output=True, text=True, env=os.environ | environment)
-    if run.returncode:
-        sys.exit(f"{' '.join(words)} failed:\n{run.stdout}{run.stderr}")
-    return run.stdout
-
-
-def report(command: list[object]) -> Report:
-    words = [Path(str(word)).name for word in command]
-    start = time.perf_counter()
-    found = json.loads(output(command).splitlines()[-1])
-    print(f"{time.perf_counter() - start:6.1f} s: {' '.join(words)}", file=sys.stderr, flush=True)
-    return found
-
-
-def under_mpi(ranks: int, script: object, *arguments: object) -> list[object]:
-    return [HERE.parent / "scripts/run", "-n", ranks, "python", script, *arguments]
-
-
-def table(title: str, rows: Iterable[dict[str, object]]) -> None:
-    print(f"\n## {title}\n")
-    for i, row in enumerate(rows):
-        if i == 0:
-            print("| " + " | ".join(row) + " |\n|" + " --- |" * len(row))
-        print("| " + " | ".join(map(str, row.values())) + " |", flush=True)
-
-
-@functools.cache
-def ngsolve_python() -> Path:
-    """Return the Python of NGSolve's own environment, which is made on first use."""
-    home = HERE.parent / ".venv-ngsolve"
-    if not home.exists():
-        output([sys.executable, "-m", "venv", home])
-    output([home / "bin/python", "-m", "pip", "install", "-r", HERE / "requirements-ngsolve.txt"])
-    return home / "bin/python"
 
 
 def peer_commands(problem: str) -> dict[str, list[object]]:
     """Return the command of each peer, on one core."""
     commands = {"DOLFINx": under_mpi(1, HERE / "peer_dolfinx.py", problem)}
     if not os.environ.get("WITHOUT_NGSOLVE"):
-        commands["NGSolve"] = [ngsolve_python(), HERE / "peer_ngsolve.py", problem]
+        commands["NGSolve"] = [python_of("ngsolve"), HERE / "peer_ngsolve.py", problem]
     return commands
 
 
@@ -279,6 +235,7 @@ if __name__ == "__main__":
     parts = {
         part.__name__: part for part in (degrees, peers, bounds, limited, linear, cold, counts)
     }
+    parts["time"] = run_time.compare
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")
     parser.add_argument("--repeats", type=int, default=3, help="of the comparison; default: 3")
