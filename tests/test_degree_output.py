@@ -82,7 +82,8 @@ def test_the_room_claimed_for_a_checkpoint_is_enough(comm, shared_dir, d, degree
     options = IN_FULL | {"checkpoint": shared_dir, "max_levels": 1, "degree": degree}
     solution = fvm.adapt(PROBLEM, grid(comm, d, n), **options).solution
     written = sum(file.stat().st_size for file in shared_dir.glob("level-*"))
-    assert written < size_on_disk(approximation_of(solution).system.space, []) < 2 * written
+    level = approximation_of(solution)
+    assert written < size_on_disk(level.system.space, level.parts[:1], []) < 2 * written
 
 
 @pytest.mark.parametrize("is_refined", [False, True])
