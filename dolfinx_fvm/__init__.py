@@ -33,8 +33,10 @@ from dolfinx_fvm._loop.settings import PAPER
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._post.boxes import Boxes
 from dolfinx_fvm._post.solution import Solution
+from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._solve import assemble_system, solve
+from dolfinx_fvm._time.evolve import Step, evolve, steps
 
 __all__ = [
     "PAPER",
@@ -42,6 +44,7 @@ __all__ = [
     "Boxes",
     "Comparison",
     "ConvergenceError",
+    "Coupled",
     "Estimate",
     "Flux",
     "History",
@@ -50,6 +53,7 @@ __all__ = [
     "Problem",
     "Series",
     "Solution",
+    "Step",
     "Value",
     "adapt",
     "assemble_system",
@@ -58,12 +62,14 @@ __all__ = [
     "compare",
     "error_bound",
     "estimate",
+    "evolve",
     "flux_form",
     "levels",
     "mark_doerfler",
     "plot",
     "read_mesh",
     "solve",
+    "steps",
     "studies",
     "volume_form",
 ]

@@ -26,6 +26,7 @@ from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._pictures.convergence import comparison_figure
 from dolfinx_fvm._post.norms import norms
 from dolfinx_fvm._post.solution import Solution, approximation_of
+from dolfinx_fvm._problem.coupled import require_one_species
 from dolfinx_fvm._problem.problem import Problem
 
 if TYPE_CHECKING:
@@ -145,6 +146,7 @@ def compare(
         0.0
     """
     settings = Settings.of_study("compare", **options)
+    require_one_species("compare", problem)
     mesh = as_adaptive(mesh)
     comm = forest_of(mesh).comm
     folder = Path(out) if out is not None and comm.rank == 0 else None

@@ -1,5 +1,7 @@
 """One problem on one mesh."""
 
+from typing import Any
+
 from petsc4py import PETSc
 
 import dolfinx
@@ -13,11 +15,14 @@ from dolfinx_fvm._backend.cpp import halo_of
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete.assembly import assemble
-from dolfinx_fvm._discrete.limited_solver import solver_for
+from dolfinx_fvm._discrete.initial import InitialData
+from dolfinx_fvm._discrete.levels import LevelSolver
 from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.system import System, system_on
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
-from dolfinx_fvm._post.solution import Solution, publish, solution_of
+from dolfinx_fvm._post.solution import publish
+from dolfinx_fvm._post.species import solutions_of, species_of
+from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._review.boundary import doubtful_conditions
 from dolfinx_fvm._review.jumps import leaky_velocity
@@ -26,7 +31,7 @@ from dolfinx_fvm._review.sources import unseen_sources
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | Coupled,
     mesh: AdaptiveMesh | dolfinx.mesh.Mesh,
     method: str = "fvm",
     petsc_options: Options | None = None,
@@ -34,15 +39,16 @@ def solve(
     convection: str = "weighted",
     quadrature_degree: int | None = None,
     degree: int = 1,
-) -> Solution:
+    initial: InitialData | None = None,
+) -> Any:
     """Solve on one mesh. Collective.
 
     Args:
         problem: The problem.
         mesh: The mesh.
         method: "fvm" tests with the dual boxes, "fem" is Galerkin's method.
-        petsc_options: Options for PETSc's `KSP`, laid over the defaults: a direct solver for small
-            systems, and a preconditioned Krylov method for large ones.
+        petsc_options: Options for PETSc's `KSP` and `SNES`. The defaults are a direct solver for
+            small systems, and a preconditioned Krylov method for large ones.
         convection: The flux: "central", "upwind", or "weighted" between them by the Péclet number.
             For "fem" they mean no SUPG, full SUPG, and SUPG with that weight. "limited" is
             nonlinear, of second order, and keeps u within its bounds; for "fem" it is "weighted".
@@ -50,9 +56,15 @@ def solve(
             1/4096 of the domain get rules that are just exact for linear data. Rules for
             products of two functions rise with `degree`.
         degree: That of u: 1, 2 or 3. The boxes stay the same. Above 1, nothing leans upwind.
+        initial: The first guess of Newton's method, which takes data that depend on u, and a
+            `Coupled`. It is any datum or a `Solution`, and for a `Coupled` a dict of those. By
+            default it is the mean of the Dirichlet values. A linear problem ignores it.
+
+    Returns:
+        The `Solution`; for a `Coupled`, a mapping from each species' name to its own.
 
     Raises:
-        ConvergenceError: If the linear solver fails.
+        ConvergenceError: If the linear solver or Newton's method fails.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -61,13 +73,24 @@ def solve(
         >>> round(square.comm.allreduce(peak, MPI.MAX), 6)  # The inner box has 4u = h².
         0.0625
     """
-    system = _reviewed_system(problem, mesh, method, convection, quadrature_degree, degree)
-    solver = solver_for(system.method, petsc_options, Stopwatch())
-    approximation = solver.solve(system)
+    mesh = as_adaptive(mesh)
+    forest = forest_of(mesh)
+    methods = discretise(problem, forest, method, convection, quadrature_degree, degree)
+    solver = LevelSolver(methods, forest, initial, petsc_options, Stopwatch())
+    systems = solver.systems(mesh)
+    if not methods[0].law.needs_newton:  # A warning may explain why the solver fails.
+        _review(systems[0])
+    approximations = solver.solve(systems)
     solver.forget()
-    for message in oscillations(approximation):
-        warn(message, RuntimeWarning)
-    return publish(solution_of(approximation))
+    for each in approximations:
+        if each.system.law.needs_newton:
+            _review(each.system)
+        for message in oscillations(each):
+            warn(message, RuntimeWarning)
+    solution = solutions_of(approximations)
+    for species in species_of(solution):
+        publish(species)
+    return solution
 
 
 def assemble_system(
@@ -92,9 +115,16 @@ def assemble_system(
         >>> round(matrix.getDiagonal().max()[1], 6), round(load.sum(), 6)  # 4u = h²
         (4.0, 0.25)
     """
-    system = _reviewed_system(problem, mesh, method, convection, quadrature_degree, degree)
-    if system.method.is_limited:
+    mesh = as_adaptive(mesh)
+    compiled, *_ = discretise(
+        problem, forest_of(mesh), method, convection, quadrature_degree, degree
+    )
+    if compiled.law.needs_newton:
+        raise ValueError("A nonlinear or Coupled problem has no single matrix. Use solve.")
+    if compiled.is_limited:
         raise ValueError('convection="limited" is nonlinear, and has no matrix. Use solve.')
+    system = system_on(mesh, compiled)
+    _review(system)
     space = system.space
     equations = assemble(system).eliminated()
     matrix = with_entries(equations.matrix)
@@ -117,17 +147,6 @@ def assemble_system(
     return matrix, load
 
 
-def _reviewed_system(
-    problem: Problem,
-    mesh: AdaptiveMesh | dolfinx.mesh.Mesh,
-    method: str,
-    convection: str,
-    quadrature_degree: int | None,
-    degree: int,
-) -> System:
-    mesh = as_adaptive(mesh)
-    compiled = discretise(problem, forest_of(mesh), method, convection, quadrature_degree, degree)
-    system = system_on(mesh, compiled)
+def _review(system: System) -> None:
     for message in [*doubtful_conditions(system), *leaky_velocity(system), *unseen_sources(system)]:
         warn(message)
-    return system

@@ -20,6 +20,7 @@ from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
 from dolfinx_fvm._post.norms import norms
 from dolfinx_fvm._post.solution import approximation_of, solution_of
+from dolfinx_fvm._problem.coupled import require_one_species
 from dolfinx_fvm._problem.problem import Problem
 
 __all__ = ["Sweep", "sweep", "theory"]
@@ -54,6 +55,7 @@ def theory(problem: Problem, mesh: AdaptiveMesh | dolfinx.mesh.Mesh, **options: 
         [1.0, 1.0]
     """
     settings = Settings.of_study("theory", **options)
+    require_one_species("theory", problem)
     if settings.goal is not None:
         raise TypeError(
             "theory takes no goal: its constants relate the indicators to the energy error, but "

@@ -16,6 +16,8 @@ Options = Mapping[str, str | float | None]
 LU_BEATS_MULTIGRID = {1: 100_000, 2: 4000, 3: 1500}
 #: Likewise at a higher degree, where multigrid needs no matrix.
 LU_BEATS_DEGREE_CYCLE = {1: 100_000, 2: 1000, 3: 300}
+#: Likewise in a time step, whose storage makes the diagonal strong.
+LU_BEATS_JACOBI = {1: 10_000_000, 2: 500, 3: 200}
 #: Up to here LU is the fastest on a mesh that has no coarser ones.
 LU_BEATS_AMG = {1: 10_000_000, 2: 100_000, 3: 15_000}
 #: Up to here LU fits into a few GB, and takes over where multigrid is slow.
@@ -115,6 +117,23 @@ def for_upwind(
     return {**chosen, "pc_type": "gamg", "pc_gamg_agg_nsmooths": 0}
 
 
+def for_time_step(species: int) -> Options:
+    """Return the first solver to try in a time step. It has no set-up, and knows no partition."""
+    pc_type = "jacobi" if species == 1 else "pbjacobi"
+    return {"ksp_type": "bcgs", "ksp_pc_side": "right", "ksp_max_it": 200, "pc_type": pc_type}
+
+
+def for_newton(is_step: bool, is_exact: bool) -> Options:
+    """Return the options of Newton's method. A step that fails soon is tried again, shorter."""
+    return {
+        "snes_type": "newtonls",
+        "snes_linesearch_type": "bt" if is_exact else "basic",
+        "snes_linesearch_max_it": 8 if is_step else 40,
+        "snes_max_it": 12 if is_step else 60,
+        "snes_stol": 0,
+    }
+
+
 def checked(user: Options | None) -> Options:
     """Return the user's `petsc_options` without leading dashes."""
     if user is None:
@@ -128,7 +147,9 @@ def overridden(defaults: Options, user: Options) -> Options:
     """Lay the user's options over the defaults, without those that their choices outdate."""
     options = dict(defaults)
     if "pc_type" in user:
-        options = {key: value for key, value in options.items() if key.startswith("ksp_")}
+        options = {
+            key: value for key, value in options.items() if key.startswith(("ksp_", "snes_"))
+        }
         options |= {"ksp_max_it": 10000, "ksp_rtol": 1e-12, "pc_factor_zeropivot": _ZERO_PIVOT}
     if any(key.startswith("mg_levels_pc_") for key in user):
         options.pop("mg_levels_ksp_chebyshev_eigenvalues", None)

@@ -57,14 +57,14 @@ class LocalMatrix:
         )
         self._rows = Rows(offsets, columns[:count], np.zeros(count))
 
+    @property
+    def pattern(self) -> Rows:
+        """The entries, with local columns."""
+        return self._rows
+
     def add(self, cells: Array, matrices: Array) -> None:
         """Add the element matrices (n, width²) of the listed cells."""
-        width = self._cells.shape[1]
-        listed = (self._cells, len(cells), np.ascontiguousarray(cells), matrices, *self._rows)
-        if width <= 4:
-            LOOPS.add_matrices(width - 1, *listed)
-        else:
-            LOOPS.add_wide_matrices(width, *listed, np.empty(self._halo.size, np.int32))
+        add_matrices(self._rows, self._cells, cells, matrices)
 
     def rows(self, chosen: Array) -> Entries:
         """Return this rank's entries in some rows, with local columns."""
@@ -86,6 +86,16 @@ class LocalMatrix:
         more = Entries(*halo.to_owners(rows, halo.global_indices(columns[remote]), values[remote]))
         block = Rows(offsets[: halo.owned + 1], columns, values)
         return _create_matrix(halo.comm, block, halo.owned_range, more)
+
+
+def add_matrices(rows: Rows, unknowns: Array, listed: Array, matrices: Array) -> None:
+    """Add matrices (n, width²) for the listed rows of `unknowns`. Their entries must exist."""
+    width = unknowns.shape[1]
+    arguments = (unknowns, len(listed), np.ascontiguousarray(listed), matrices, *rows)
+    if width <= 4:
+        LOOPS.add_matrices(width - 1, *arguments)
+    else:
+        LOOPS.add_wide_matrices(width, *arguments, np.empty(len(rows.offsets) - 1, np.int32))
 
 
 def interpolation_matrix(

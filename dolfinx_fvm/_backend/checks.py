@@ -1,5 +1,7 @@
 """Checks of plain arguments, and words for what they find."""
 
+import dataclasses
+import difflib
 import math
 import numbers
 from collections.abc import Collection, Iterable
@@ -15,6 +17,22 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True and False."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_keywords(owner: str, given: Iterable[str], settings: type) -> None:
+    """Name a keyword that is no field of a dataclass of settings."""
+    names = [field.name for field in dataclasses.fields(settings)]
+    for name in given:
+        if name not in names:
+            close = difflib.get_close_matches(name, names, 1)
+            hint = f"Did you mean {close[0]}?" if close else f"There are {', '.join(names)}."
+            raise TypeError(f"{owner} has no option {name!r}. {hint}")
 
 
 def check_number(name: str, value: object, whole: bool = False, zero: bool = False) -> None:

@@ -14,7 +14,7 @@ def replace(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
     """Like `ufl.replace`, which leaves a large reference cycle behind at every call."""
 
     def rebuild(node: Expr, *operands: Expr) -> Expr:
-        return mapping[node] if node in mapping else _rebuilt(node, *operands)
+        return mapping[node] if node in mapping else rebuilt(node, *operands)
 
     return map_expr_dag(rebuild, expression)
 
@@ -44,12 +44,12 @@ def computable(name: str, f: Expr) -> Expr:
 
 def _with_numeric_operands(node: Expr, *operands: Expr) -> Expr:
     if isinstance(node, ufl.classes.Conditional):
-        return _rebuilt(node, operands[0], *map(_as_number, operands[1:]))
+        return rebuilt(node, operands[0], *map(_as_number, operands[1:]))
     if isinstance(
         node, ufl.classes.AndCondition | ufl.classes.OrCondition | ufl.classes.NotCondition
     ):
-        return _rebuilt(node, *operands)
-    return _rebuilt(node, *map(_as_number, operands))
+        return rebuilt(node, *operands)
+    return rebuilt(node, *map(_as_number, operands))
 
 
 def _as_number(f: Expr) -> Expr:
@@ -64,7 +64,7 @@ def without_integers(f: Expr) -> Expr:
             return ufl.as_ufl(float(node))
         if isinstance(node, ufl.Identity):
             return ufl.as_tensor(np.eye(node.ufl_shape[0]))
-        return _rebuilt(node, *operands)
+        return rebuilt(node, *operands)
 
     # UFL itself computes with integers unless a conditional chooses among them.
     if extract_type(f, (ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue)):
@@ -72,6 +72,7 @@ def without_integers(f: Expr) -> Expr:
     return map_expr_dag(with_floats, f)
 
 
-def _rebuilt(node: Expr, *operands: Expr) -> Expr:
+def rebuilt(node: Expr, *operands: Expr) -> Expr:
+    """Return a node with these operands."""
     is_same = all(a is b for a, b in zip(node.ufl_operands, operands, strict=True))
     return node if is_same else node._ufl_expr_reconstruct_(*operands)

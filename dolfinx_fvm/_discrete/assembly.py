@@ -76,7 +76,7 @@ def dirichlet_values(system: System) -> tuple[Array, Array]:
     all_unknowns = [np.empty(0, np.int32)]
     all_priorities = [np.empty(0, int)]
     all_values = [np.empty(0)]
-    conditions = system.method.kernels.boundary_values
+    conditions = system.method.boundary_values
     with together(layout.comm):
         for priority, (condition, kernel) in enumerate(conditions.items()):
             facets = system.facets[condition]

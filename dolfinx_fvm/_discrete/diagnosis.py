@@ -29,7 +29,7 @@ def explain(method: Method, inputs: Inputs, entity: Array) -> str:
         kernel = Kernel(MPI.COMM_SELF, expression, reference_points)
         values = kernel(inputs, cell).reshape(len(points), *expression.ufl_shape)
         for value, point in zip(values, points, strict=True):
-            fault = _fault(value, must_be_definite=name == "diffusion")
+            fault = _fault(value, method.law if name == "diffusion" else None)
             if fault:
                 return f"{name} is {fault} at {point_text(point)}, where it is {value.tolist()}."
     return (
@@ -62,18 +62,23 @@ def _suspects(law: Law, on_facet: bool) -> dict[str, Expr]:
             suspects |= condition.coefficients
         suspects |= {each.name: each.density for each in law.facet_sources}
     else:
+        if law.storage is not None:
+            suspects["storage" if law.capacity is None else "capacity"] = law.storage
         suspects["source"] = source  # It comes last, as it may be derived from the others.
     return {name: value for name, value in suspects.items() if not has_type(value, ufl.FacetNormal)}
 
 
-def _fault(value: Array, must_be_definite: bool) -> str | None:
+def _fault(value: Array, diffusing: Law | None) -> str | None:
+    """Say what is wrong with a value, which may be the diffusion of a law."""
     if not np.isfinite(value).all():
         return "not finite"
-    if not must_be_definite:
+    if diffusing is None:
         return None
     A = np.atleast_2d(value)
-    if np.abs(A - A.T).max() > ASYMMETRY * abs(np.trace(A)):
+    size = abs(np.trace(A))
+    if np.abs(A - A.T).max() > ASYMMETRY * size:
         return "not symmetric"
-    if np.linalg.eigvalsh(A)[0] <= 1e-16 * abs(np.trace(A)):
-        return "not positive definite"
-    return None
+    least = np.linalg.eigvalsh(A)[0]
+    if diffusing.needs_newton:
+        return "negative" if least < -1e-16 * size else None
+    return "not positive definite" if least <= 1e-16 * size else None

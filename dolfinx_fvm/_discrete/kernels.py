@@ -47,7 +47,6 @@ class Kernels(NamedTuple):
         facet_sources: For each, half of its tested density: each of a facet's cells takes one.
         facet_matrix: For flux conditions with α or convection, what u adds to the outward flux.
         facet_load: For flux conditions, the tested g.
-        boundary_values: For Dirichlet conditions, g at the nodes of a cell.
     """
 
     matrix: Graded
@@ -57,4 +56,3 @@ class Kernels(NamedTuple):
     facet_sources: dict[FacetSource, Evaluator]
     facet_matrix: dict[Condition, Evaluator]
     facet_load: dict[Condition, Evaluator]
-    boundary_values: dict[Condition, Kernel]

@@ -127,8 +127,3 @@ def _review(found: Outcome) -> None:
             'iterations with petsc_options={"snes_max_it": 5000}, or take convection="weighted".',
             RuntimeWarning,
         )
-
-
-def solver_for(method: Method, petsc_options: Options | None, watch: Stopwatch) -> Solver:
-    """Return the solver that a method needs."""
-    return (LimitedSolver if method.is_limited else Solver)(method, petsc_options, watch)

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import cast
 
 import ufl
@@ -11,19 +11,21 @@ from ufl.core.expr import Expr
 from dolfinx_fvm._algebra import degree_cycle, sparse
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import check_choice
-from dolfinx_fvm._backend.kernels.kernel import Evaluator
+from dolfinx_fvm._backend.kernels.kernel import Evaluator, Kernel
 from dolfinx_fvm._discrete import higher
 from dolfinx_fvm._discrete.kernels import Functions, Kernels
 from dolfinx_fvm._discrete.measure import Graded, Measure
 from dolfinx_fvm._discrete.sampled import Test
 from dolfinx_fvm._dual.convection import CONVECTIONS, convective_flux, upwind_share
-from dolfinx_fvm._dual.geometry import Box, Face, barycentric
+from dolfinx_fvm._dual.geometry import Box, Face, at_vertex, barycentric, corners
 from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, simplex_rule
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._problem.conditions import Condition
-from dolfinx_fvm._problem.expressions import is_cellwise_constant
-from dolfinx_fvm._problem.law import Law, law_of
+from dolfinx_fvm._problem.coupled import Coupled
+from dolfinx_fvm._problem.expressions import is_cellwise_constant, terminals_of, with_values
+from dolfinx_fvm._problem.law import Law
 from dolfinx_fvm._problem.problem import Problem
+from dolfinx_fvm._problem.translation import laws_of
 
 # These take long to write in UFL, and there is only one abstract mesh for each dimension.
 _box_on = functools.cache(Box)
@@ -34,7 +36,8 @@ class Method(ABC):
     """A law, tested on the abstract mesh. It serves all levels. Creating it is collective.
 
     The forms are tested at degree 1, and `small` picks their rule for small cells. At a higher
-    degree, `higher` has the integrals.
+    degree, `higher` has the integrals. In time, all that depends on a species without a derivative
+    is *lumped*: each test function sees the species' values at its own vertex.
 
     Attributes:
         law: The law.
@@ -43,7 +46,6 @@ class Method(ABC):
         convection: The linear flux: one of `CONVECTIONS`, but "central" under a limiter.
         is_limited: Whether a `Limiter` adds to that flux.
         integrals: Those of the higher degrees.
-        kernels: The compiled forms.
     """
 
     #: The weights that test at a higher degree.
@@ -54,11 +56,25 @@ class Method(ABC):
         self.law = law
         self.measure = measure
         self.functions = functions
-        self.is_limited = convection == "limited" and self.test == "with_boxes"
+        can_limit = self.test == "with_boxes" or law.in_time is not None
+        self.is_limited = convection == "limited" and can_limit
         self.convection = "central" if self.is_limited else convection
         self.integrals = higher.Integrals(law, measure, self.test)
-        self.kernels = self._compile()
         self._cache: dict[object, object] = {}
+        if not law.needs_newton:
+            _ = self.kernels
+
+    @functools.cached_property
+    def kernels(self) -> Kernels:
+        """The compiled forms. Newton's method has others, and then the first use is collective."""
+        return self._compile()
+
+    @functools.cached_property
+    def boundary_values(self) -> dict[Condition, Kernel]:
+        """For Dirichlet conditions, g at the nodes of a cell. The first use is collective."""
+        points = self.measure.element.points
+        dirichlet = [each for each in self.law.conditions if each.is_dirichlet]
+        return {each: self.measure.compile(each.g, points) for each in dirichlet}
 
     @abstractmethod
     def operator(self, u: Expr, small: bool) -> ufl.Form:
@@ -71,6 +87,68 @@ class Method(ABC):
     @abstractmethod
     def on_facets(self, density: Expr) -> ufl.Form:
         """Return a density on facets, tested."""
+
+    @abstractmethod
+    def _lumped(self, density: Expr, fields: Iterable[Expr]) -> Expr:
+        """Return a density times the test function, with some affine fields at its vertex."""
+
+    @abstractmethod
+    def _lumping_rule(self, d: int, degree: int) -> Rule:
+        """Return the rule for `_lumped` that is exact for a density of this degree."""
+
+    def lumped_in_cells(self, density: Expr, degree: int, at_vertex: bool = False) -> ufl.Form:
+        """Return a density on the cells, lumped. With `at_vertex`, that goes for x too."""
+        symbols = self.law.symbols
+        fields = self._lumped_fields
+        if at_vertex:
+            density = symbols.from_inside(density)
+            fields = [*fields, symbols.x]
+        rule = self._lumping_rule(self.measure.d, degree + self.measure.is_revolved)
+        return self.measure.over_cells(self._lumped(density, fields), rule)
+
+    def on_sides(self, density: Expr) -> ufl.Form:
+        """Return a density on facets, tested. In time it is lumped if it depends on a species."""
+        if not (self.law.in_time and self.law.symbols.species_in(density)):
+            return self.on_facets(density)
+        rule = self._lumping_rule(self.measure.d - 1, self.measure.degree)
+        return self.measure.over_facets(self._lumped(density, self._lumped_fields), rule)
+
+    def reacting(self, small: bool) -> ufl.Form:
+        """Return `InTime.reacting`, tested."""
+        assert self.law.in_time is not None
+        degree = 1 if small else self.measure.degree
+        return self.lumped_in_cells(self.law.in_time.reacting, degree)
+
+    def load(self, small: bool) -> ufl.Form:
+        """Return f, tested."""
+        parts = self.law.in_time
+        if parts is None:
+            return self.in_cells(self.source(small), small)
+        form = -self.lumped_in_cells(parts.rate, 0)
+        if parts.given is not None:
+            form += self.in_cells(parts.given, small)
+        return form if parts.reacting is None else form + self.reacting(small)
+
+    def grading(self, *data: Expr) -> list[Expr]:
+        """Return those data for which large cells need a finer rule; see `Measure.graded`.
+
+        In time the mesh resolves the species, so that they give no reason for one.
+        """
+        if self.law.in_time is None:
+            return list(data)
+        return list(terminals_of(*data).difference(self._lumped_fields))
+
+    def losses(self, condition: Condition, u: Expr) -> list[Expr]:
+        """Return the terms that u adds to the outward flux under a flux condition, at degree 1."""
+        terms = [] if condition.alpha is None else [condition.alpha * u]
+        if self.law.b is not None and not (condition.is_total or condition.is_axis):
+            terms.append(self.outflow(u))
+        return terms
+
+    @property
+    def _lumped_fields(self) -> list[Expr]:
+        states = list(self.law.symbols.states.values())
+        return states if self.law.in_time is None else [*states, self.law.in_time.rate]
 
     def at_point(self, barycentric: Array, blur: Array) -> Array:
         """Return the test functions (n, width) at points, whose coordinates have this round-off.
@@ -112,10 +190,9 @@ class Method(ABC):
         if self.functions.sampled_source is not None:
             source_samples = measure.compile(law.f, measure.sample_rule.points)
         halves = {each: law.symbols.from_inside(each.density) / 2 for each in law.facet_sources}
-        dirichlet = [each for each in law.conditions if each.is_dirichlet]
         others = [each for each in law.conditions if not each.is_dirichlet]
         facet_matrices = {each: self._facet_matrix(each) for each in others}
-        points = measure.element.points
+        _ = self.boundary_values
         return Kernels(
             matrix=matrix,
             row_sums=row_sums,
@@ -124,7 +201,6 @@ class Method(ABC):
             facet_sources={each: self._facet_load(half) for each, half in halves.items()},
             facet_matrix={each: kernel for each, kernel in facet_matrices.items() if kernel},
             facet_load={each: self._facet_load(each.g) for each in others},
-            boundary_values={each: measure.compile(each.g, points) for each in dirichlet},
         )
 
     def _linear_in_cells(self) -> tuple[Graded, Graded | None, Graded]:
@@ -132,16 +208,14 @@ class Method(ABC):
         law = self.law
         measure = self.measure
         operator = functools.partial(self.operator, self.functions.trial)
+        data = self.grading(*law.operator_data)
         row_sums = None
         if not law.is_pure_diffusion:
             on_constants = functools.partial(self.operator, law.symbols.one)
-            row_sums = measure.compile_graded(on_constants, law.operator_data)
+            row_sums = measure.compile_graded(on_constants, data)
 
-        def load(small: bool) -> ufl.Form:
-            return self.in_cells(self.source(small), small)
-
-        matrix = measure.compile_graded(operator, law.operator_data)
-        return matrix, row_sums, measure.compile_graded(load, self.load_data)
+        load = measure.compile_graded(self.load, self.grading(*self.load_data))
+        return measure.compile_graded(operator, data), row_sums, load
 
     def _higher_in_cells(self) -> tuple[Graded, Graded | None, Graded]:
         """Likewise at a higher degree."""
@@ -152,21 +226,17 @@ class Method(ABC):
     def _facet_load(self, density: Expr) -> Evaluator:
         if self.measure.element.degree > 1:
             return self.integrals.on_facets(density)
-        return self.measure.compile(self.on_facets(density))
+        return self.measure.compile(self.on_sides(density))
 
     def _facet_matrix(self, condition: Condition) -> Evaluator | None:
-        is_linear = self.measure.element.degree == 1
-        u = self.functions.trial if is_linear else self.law.symbols.one
-        terms = []
-        if condition.alpha is not None:
-            terms.append(condition.alpha * u)
-        if self.law.b is not None and not (condition.is_total or condition.is_axis):
-            terms.append(self.outflow(u) if is_linear else self.law.outward(self.law.b))
-        if not terms:
+        if self.measure.element.degree == 1:
+            terms = self.losses(condition, self.functions.trial)
+            return self.measure.compile(self.on_facets(sum(terms))) if terms else None
+        has_flow = self.law.b is not None and not (condition.is_total or condition.is_axis)
+        if condition.alpha is None and not has_flow:
             return None
-        if is_linear:
-            return self.measure.compile(self.on_facets(sum(terms)))
-        return self.integrals.on_facets(sum(terms), "value")
+        transfer = self.law.transfer(condition) if has_flow else condition.alpha
+        return self.integrals.on_facets(transfer, "value")
 
 
 class FiniteVolumes(Method):
@@ -233,6 +303,13 @@ class FiniteVolumes(Method):
         rule = box_rule(self.measure.d, degree)
         return self.measure.over_cells(density * self._box_value(self.functions.test), rule)
 
+    def _lumped(self, density: Expr, fields: Iterable[Expr]) -> Expr:
+        frozen = with_values(density, {field: self._box_value(field) for field in fields})
+        return frozen * self._box_value(self.functions.test)
+
+    def _lumping_rule(self, d: int, degree: int) -> Rule:
+        return box_rule(d, degree)
+
     def _box_value(self, function: Expr) -> Expr:
         return _box_on(self.law.symbols.domain).value(function)
 
@@ -248,13 +325,16 @@ class FiniteElements(Method):
         v = self.functions.test
         integrand = -ufl.dot(law.checked_diffusive_flux(u), ufl.grad(v)) + law.sink(u) * v
         if law.b is not None:
-            integrand += -u * ufl.dot(law.b, ufl.grad(v)) + law.operator(u) * self._streamline()
+            # In time, a residual without ∂m/∂t would be no better than the convection alone.
+            residual = ufl.dot(law.b, ufl.grad(u)) if law.in_time else law.operator(u)
+            integrand += -u * ufl.dot(law.b, ufl.grad(v)) + residual * self._streamline()
         least = 2 if is_cellwise_constant(law.c) else 3
         return self.measure.over_cells(integrand, self.measure.cell_rule(small, least))
 
     def in_cells(self, density: Expr, small: bool) -> ufl.Form:
         """See `Method`."""
-        tested = density * (self.functions.test + self._streamline())
+        streamline = 0 if self.law.in_time else self._streamline()
+        tested = density * (self.functions.test + streamline)
         return self.measure.over_cells(tested, self.measure.cell_rule(small))
 
     def on_facets(self, density: Expr) -> ufl.Form:
@@ -269,7 +349,20 @@ class FiniteElements(Method):
     def load_data(self) -> list[Expr]:
         """See `Method`. The streamline term depends on A and b."""
         law = self.law
-        return [law.f] if law.b is None else [law.f, law.A, law.b]
+        return [law.f] if law.b is None or law.in_time else [law.f, law.A, law.b]
+
+    def _lumped(self, density: Expr, fields: Iterable[Expr]) -> Expr:
+        domain = self.law.symbols.domain
+        hats, _ = barycentric(domain)
+        terms = []
+        for hat, vertex in zip(hats, corners(domain), strict=True):
+            values = {field: at_vertex(field, vertex, domain) for field in fields}
+            test = hat * at_vertex(self.functions.test, vertex, domain)
+            terms.append(with_values(density, values) * test)
+        return sum(terms)
+
+    def _lumping_rule(self, d: int, degree: int) -> Rule:
+        return simplex_rule(d, degree + 1)
 
     def _streamline(self) -> Expr:
         """Return τ b·∇v, with τ = h / (2 |b|) times the upwind share, and h measured along b."""
@@ -292,20 +385,32 @@ METHODS: dict[str, type[FiniteVolumes | FiniteElements]] = {
 
 
 def discretise(
-    problem: Problem,
+    problem: Problem | Coupled,
     forest: Forest,
     method: str,
     convection: str,
     quadrature_degree: int | None,
     degree: int = 1,
-) -> Method:
-    """Compile a problem for a mesh and its refinements, with the options of `solve`. Collective."""
+    is_in_time: bool = False,
+) -> list[Method]:
+    """Compile each species for a mesh and its family, with the options of `solve`. Collective."""
     check_choice("method", method, METHODS)
     check_choice("convection", convection, CONVECTIONS)
     sparse.LOOPS.load(forest.comm)
-    law = law_of(problem, forest)
+    laws = laws_of(problem, forest, is_in_time)
+    return [_method(law, forest, method, convection, quadrature_degree, degree) for law in laws]
+
+
+def _method(
+    law: Law, forest: Forest, name: str, convection: str, quadrature_degree: int | None, degree: int
+) -> Method:
     measure = Measure(forest.comm, law, quadrature_degree, degree)
     if degree > 1:
+        if law.needs_newton:
+            raise ValueError(
+                f"Time, species and data that depend on u need degree=1, not {degree}. A higher "
+                "degree has no element matrices for Newton's method, and no lumped storage."
+            )
         if convection == "upwind" and law.b is not None:
             raise ValueError(
                 f'convection="upwind" is of first order, and so needs degree=1, not {degree}.'
@@ -316,7 +421,7 @@ def discretise(
                 f"not {degree}."
             )
         degree_cycle.LOOPS.load(forest.comm)
-    return METHODS[method](law, measure, _functions(law, measure), convection)
+    return METHODS[name](law, measure, _functions(law, measure), convection)
 
 
 def _functions(law: Law, measure: Measure) -> Functions:
@@ -326,7 +431,7 @@ def _functions(law: Law, measure: Measure) -> Functions:
     space = symbols.space("P", degree)
     u = symbols.field(space)
     level = u if degree == 1 else symbols.field(symbols.space("DG", 0))
-    is_sampled = measure.is_graded and not is_cellwise_constant(law.f)
+    is_sampled = measure.is_graded and not (law.needs_newton or is_cellwise_constant(law.f))
     return Functions(
         trial=ufl.TrialFunction(linear),
         test=ufl.TestFunction(linear),

@@ -196,6 +196,15 @@ class Space:
         shares = self._integrals(boxes.boxes[:, :, 0], boxes.barycentric)
         return self.layout.vertex_halo.collect(self.sum_by_box(self.owned_cells, shares))
 
+    @functools.cached_property
+    def shares(self) -> Array:
+        """Each owned box's share of the domain, without the weight. First use is collective."""
+        corners = self.layout.dim + 1
+        parts = self.volumes[: self.layout.owned] / (corners * self.domain_volume)
+        return self.layout.vertex_halo.collect(
+            self.sum_by_box(self.owned_cells, parts.repeat(corners))
+        )
+
     def test_integrals(self, with_boxes: bool) -> Array:
         """Return the integral of each owned unknown's test function. Collective."""
         exact = weights.of_density(self.element, weights.Accuracy(self.element.degree + 1, 1))

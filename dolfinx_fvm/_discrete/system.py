@@ -1,6 +1,6 @@
 """A method on one space, with the values of its data there."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from dolfinx_fvm._discrete.diagnosis import explain
 from dolfinx_fvm._discrete.measure import Graded, Measure
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Parts, Space
-from dolfinx_fvm._discrete.wells import Wells, place_wells
+from dolfinx_fvm._discrete.wells import Wells, place_wells, with_rates
 from dolfinx_fvm._dual.weights import projection
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._problem.axis import check_radii
@@ -103,6 +103,16 @@ class System:
         """Return the system with the values of more placeholders."""
         return replace(self, data={**self.data, **data})
 
+    def at_time(self, t: float) -> "System":
+        """Return the system with its data at a time. Collective."""
+        data = {**self.data, self.law.symbols.t: np.array(t, float)}
+        return replace(self, data=data, wells=with_rates(self.wells, self.method, data))
+
+    def frozen(self, species: Iterable[Array]) -> "System":
+        """Return the linear system whose data see these values of all species, ghosts included."""
+        states = self.law.symbols.states.values()
+        return self.given(dict(zip(states, map(self.space.field, species), strict=True)))
+
     def data_on(self, cells: Array) -> dict[Expr, Array | Field]:
         """Return the data for other simplices, each of which takes those of a listed cell."""
         return {
@@ -168,6 +178,12 @@ def system_on(mesh: AdaptiveMesh, method: Method, earlier: SourceFits | None = N
     return system_in(Space(mesh, method.measure), method, earlier)
 
 
+def systems_on(mesh: AdaptiveMesh, methods: Sequence[Method]) -> list[System]:
+    """Return the systems of all species, on one space. Collective."""
+    space = Space(mesh, methods[0].measure)
+    return [system_in(space, method) for method in methods]
+
+
 def system_in(space: Space, method: Method, earlier: SourceFits | None = None) -> System:
     """Like `system_on`, for a space that exists."""
     layout = space.layout
@@ -183,6 +199,10 @@ def system_in(space: Space, method: Method, earlier: SourceFits | None = None) -
         source_facets={each: layout.labelled_facets(each.labels) for each in law.facet_sources},
         wells=place_wells(method, layout, data),
     )
+    if law.needs_newton:  # Until the species are known, they are 0.
+        nothing = space.field(np.zeros(space.halo.size))
+        unknown = [*law.symbols.states.values(), *([law.in_time.rate] if law.in_time else [])]
+        return system.given(dict.fromkeys(unknown, nothing))
     if method.kernels.source_samples is None:
         return system
     samples = _sample_source(system, method.kernels.source_samples, earlier)

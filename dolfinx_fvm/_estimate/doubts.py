@@ -30,6 +30,10 @@ def doubt_about(found: Equilibration) -> Doubt | None:
             layout.comm, layout.place(layout.cells[cells[0]]) if cells.size else None
         )
 
+    if system.law.in_time:
+        return Doubt("the errors of the steps in time are not in it")
+    if system.law.symbols.species_in(*system.law.data.values()):
+        return Doubt("the data depend on the solution")
     if system.law.point_sources:
         return Doubt("there is a point source", is_infinite=layout.dim > 1)
     if where := found.first.lifting.jump or dirichlet_jump(system):

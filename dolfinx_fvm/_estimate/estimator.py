@@ -5,6 +5,7 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,6 +19,7 @@ from dolfinx_fvm._backend.parallel import reduce, together, together_with_user
 from dolfinx_fvm._estimate.goals import Answer
 from dolfinx_fvm._mesh.adaptive import forest_of
 from dolfinx_fvm._post.solution import Solution, publish
+from dolfinx_fvm._post.species import species_of
 
 
 @dataclass(frozen=True)
@@ -87,10 +89,11 @@ UserEstimator = Callable[[Solution], Indicators | tuple[Indicators, Mapping[str,
 def from_function(function: UserEstimator) -> Estimator:
     """Return the estimator that calls a user's function, and checks what it returns."""
 
-    def estimator(solution: Solution) -> Assessment:
+    def estimator(solution: Any) -> Assessment:
         layout = forest_of(solution.mesh).layout
         comm = layout.comm
-        publish(solution)
+        for species in species_of(solution):
+            publish(species)
         with together_with_user(comm):
             returned = function(solution)
         with together(comm):

@@ -67,6 +67,9 @@ class ResidualForms:
         self._is_corrected = is_corrected
         self._u = method.functions.corrected if is_corrected else method.functions.u
         self._degree = method.measure.element.degree
+        # Where A and c may vanish together, only a velocity gives the other weights a meaning.
+        law = method.law
+        self._is_plain = law.is_pure_diffusion or (law.needs_newton and law.b is None)
         self._h = ufl.CellDiameter(self._domain)
         if mesh_size == "volume":
             self._h = self._measure.cell_volume ** (1 / self._measure.d)
@@ -78,7 +81,7 @@ class ResidualForms:
         x = law.symbols.x
         volume = self._measure.of_cell
         R = self._method.source(small) - law.operator(u)
-        units = 1 / law.diffusivity if law.is_pure_diffusion else 1
+        units = 1 / law.diffusivity if self._is_plain else 1
         blur2 = (ROUND_OFF * self._degree**2) ** 2 * (
             u**2 + ufl.dot(x, x) * ufl.dot(ufl.grad(u), ufl.grad(u))
         )
@@ -90,6 +93,8 @@ class ResidualForms:
             facet_weight=self._facet_weight() / volume,
             units=units / volume,
         )
+        if self._is_plain and law.needs_newton:  # A may vanish, and each level is solved in full.
+            terms = terms._replace(round_off=blur2 * (law.diffusivity / self._h) ** 2, units=0)
         least = 2 if is_cellwise_constant(law.c) else 4
         measure = self._measure
         rule = measure.cell_rule(small, least)
@@ -155,18 +160,19 @@ class ResidualForms:
     # and reaction at the scale h. So η measures the energy norm, and stays bounded as A → 0.
 
     def _cell_weight(self) -> Expr:
-        if self._law.is_pure_diffusion:
+        if self._is_plain:
             return self._h**2
         return 1 / ufl.max_value(self._transport() / self._h, self._law.decay)
 
     def _facet_weight(self) -> Expr:
         law = self._law
-        if law.is_pure_diffusion:
+        if self._is_plain:
             return self._h
         return 1 / ufl.max_value(self._transport(), ufl.sqrt(law.diffusivity * law.decay))
 
     def _transport(self) -> Expr:
-        return ufl.max_value(self._law.diffusivity / self._h, self._law.speed)
+        transport = ufl.max_value(self._law.diffusivity / self._h, self._law.speed)
+        return ufl.max_value(transport, 1e-100) if self._law.needs_newton else transport
 
     def _conductance(self) -> Expr:
         """Return κ, the flux that a misfit of 1 on a facet drives into its cell.

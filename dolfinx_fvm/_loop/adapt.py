@@ -14,11 +14,12 @@ from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._loop.stopping import at_once, stopping_rule
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
+from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 
 
 def levels(
-    problem: Problem,
+    problem: Problem | Coupled,
     mesh: AdaptiveMesh | dolfinx.mesh.Mesh,
     method: str = "fvm",
     theta: float = 0.5,
@@ -65,6 +66,7 @@ def levels(
         algebraic_fraction: Multigrid stops when the algebraic error is about this fraction of η;
             0.01 by default. The last level is solved in full, and so are all if this is 0.
         petsc_options: See `solve`. With these, all levels are solved to their tolerance.
+        initial: See `solve`. Each later level starts from the one before.
         verbose: Print a line for each level from rank 0, as is the default.
         out: A folder in which `history.csv` is replaced after each level.
         overwrite: Allow `out` to hold the history of another run.
@@ -85,7 +87,7 @@ def levels(
 
 
 def adapt(
-    problem: Problem,
+    problem: Problem | Coupled,
     mesh: AdaptiveMesh | dolfinx.mesh.Mesh,
     method: str = "fvm",
     theta: float = 0.5,
@@ -162,7 +164,7 @@ def _settings(
 
 
 def _interruptible(
-    problem: Problem, mesh: AdaptiveMesh, settings: Settings, shows_all: bool
+    problem: Problem | Coupled, mesh: AdaptiveMesh, settings: Settings, shows_all: bool
 ) -> Generator[Level, None, None]:
     """Like `run`. In a parallel job, Ctrl-C ends it at once while a level is being computed."""
     stages = Stages(problem, mesh, settings, shows_all)

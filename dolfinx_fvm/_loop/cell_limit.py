@@ -16,6 +16,15 @@ FULL = 0.8
 _CLOSE_ENOUGH = 0.95
 
 
+def check_cell_limit(cells: int, limit: float | None) -> None:
+    """Refuse an initial mesh above the limit."""
+    if limit is not None and cells > limit:
+        raise ValueError(
+            f"The initial mesh has {cells:,} cells, but cell_limit is {int(limit):,}. Raise the "
+            "limit, or start from a coarser mesh."
+        )
+
+
 @dataclass(frozen=True)
 class Proposal:
     """A refinement that may have too many cells. All calls are collective.
@@ -26,6 +35,7 @@ class Proposal:
         marking: The cells that would be refined without a limit.
         times: How often (int8) each owned cell would be bisected.
         limit: The most cells that the next mesh may have.
+        tie: By how much of their size indicators may differ, and still tie.
     """
 
     forest: Forest
@@ -33,6 +43,7 @@ class Proposal:
     marking: Marking
     times: Array
     limit: float
+    tie: float
 
     def has_room(self) -> bool:
         """Tell whether at least the cell with the largest indicator can be refined."""
@@ -61,7 +72,8 @@ class Proposal:
         # Round-off depends on the partition, and so must not choose the cells of a uniform run.
         eta2 = np.zeros_like(estimate.eta2) if self.assessment.is_round_off else estimate.eta2
         heights = self.forest.layout.heights
-        return shortened(self.forest.comm, self.marking, count, eta2, estimate.osc2, heights)
+        comm = self.forest.comm
+        return shortened(comm, self.marking, count, eta2, estimate.osc2, heights, self.tie)
 
     def _cells_after(self, marking: Marking) -> int:
         """Count the cells of the next mesh, as `Forest.count_refined` does."""

@@ -13,7 +13,7 @@ from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._loop.stopping import StoppingRule
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._mesh.limits import RefinementLimitError
-from dolfinx_fvm._post.solution import Solution
+from dolfinx_fvm._post.species import AnySolution
 
 #: Sees each level before it is yielded, on all ranks, and changes nothing in the run.
 Observer = Callable[[Level], None]
@@ -26,7 +26,7 @@ _STEEP_FALL = 4
 class Stored(NamedTuple):
     """A level from a checkpoint."""
 
-    solution: Solution
+    solution: AnySolution
     row: Row
 
     def row_for(self, marking: Marking) -> Row:

@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, SupportsIndex, overload
+from typing import Any, SupportsIndex, cast, overload
 
 import numpy as np
 
@@ -75,8 +75,14 @@ _STANDARD_COLUMNS = tuple(field.name for field in dataclasses.fields(Row))
 
 def make_row(values: Mapping[str, float | None]) -> Row:
     """Return the row with these columns, which include the standard ones."""
-    further = tuple(name for name in values if name not in _STANDARD_COLUMNS)
-    row: Row = _row_class(further)(**values)
+    return row_of(Row, values)
+
+
+def row_of[R](kind: type[R], values: Mapping[str, float | None]) -> R:
+    """Return a row of some dataclass, with further columns after that one's own."""
+    own = kind.__annotations__
+    further = tuple(name for name in values if name not in own)
+    row: R = _row_class(cast(type, kind), further)(**values)
     return row
 
 
@@ -89,16 +95,18 @@ def with_columns(row: Row, columns: Mapping[str, float | None]) -> Row:
 
 
 @functools.cache
-def _row_class(further: tuple[str, ...]) -> type:
+def _row_class(kind: type, further: tuple[str, ...]) -> type:
     if not further:
-        return Row
+        return kind
     fields = [(name, float) for name in further]
-    namespace = {"__doc__": Row.__doc__}
-    return dataclasses.make_dataclass("Row", fields, bases=(Row,), namespace=namespace, frozen=True)
+    namespace = {"__doc__": kind.__doc__}
+    return dataclasses.make_dataclass(
+        kind.__name__, fields, bases=(kind,), namespace=namespace, frozen=True
+    )
 
 
-class History(tuple[Row, ...]):
-    """The rows of a run, one for each level. Nothing here is collective.
+class History(tuple[Any, ...]):
+    """The rows of a run, one for each level or step. Nothing here is collective.
 
     A row has the attributes that `columns` lists; `help(history[0])` describes them.
 
@@ -113,12 +121,12 @@ class History(tuple[Row, ...]):
     __slots__ = ()
 
     @overload
-    def __getitem__(self, index: SupportsIndex) -> Row: ...
+    def __getitem__(self, index: SupportsIndex) -> Any: ...
 
     @overload
     def __getitem__(self, index: slice) -> "History": ...
 
-    def __getitem__(self, index: Any) -> "Row | History":
+    def __getitem__(self, index: Any) -> Any:
         found = super().__getitem__(index)
         return History(found) if isinstance(index, slice) else found
 
@@ -185,10 +193,12 @@ class History(tuple[Row, ...]):
         """
         wanted = [columns] if isinstance(columns, str) else columns or self.columns
         filled = [name for name in wanted if not np.isnan(self.column(name)).all()]
-        names = [name for name in filled if name != "level"]
-        rows = [[row.level, *(getattr(row, name) for name in names)] for row in self]
-        rates = [self.rate(name) if name in _CONVERGING else None for name in names]
-        return table(["level", *names], rows, style, ["rate", *rates] if any(rates) else None)
+        index = self.columns[0]
+        names = [name for name in filled if name != index]
+        rows = [[getattr(row, name) for name in (index, *names)] for row in self]
+        converging = _CONVERGING if index == "level" else ()
+        rates = [self.rate(name) if name in converging else None for name in names]
+        return table([index, *names], rows, style, ["rate", *rates] if any(rates) else None)
 
     def write_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the rows with all their digits; None is an empty field. Call it on one rank.

@@ -1,12 +1,12 @@
 """What the loop yields."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._estimate.estimator import Estimate
 from dolfinx_fvm._estimate.goals import Answer
 from dolfinx_fvm._loop.history import History
-from dolfinx_fvm._post.solution import Solution
 
 
 @dataclass
@@ -14,7 +14,7 @@ class Level:
     """One level of an adaptive run.
 
     Attributes:
-        solution: The solution, with its mesh.
+        solution: The `Solution`, with its mesh. For a `Coupled`, `solution[name]` is one.
         estimate: Its indicators.
         marked_cells: The local indices of the owned cells in M, which `cell_limit` may shorten.
         history: The rows up to this level's, which is `history[-1]`.
@@ -31,7 +31,7 @@ class Level:
         (8, 'max_levels')
     """
 
-    solution: Solution
+    solution: Any
     estimate: Estimate
     marked_cells: Array = field(repr=False)
     history: History = field(repr=False)

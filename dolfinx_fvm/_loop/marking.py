@@ -153,6 +153,7 @@ def shortened(
     eta2: Array,
     osc2: Array,
     order: Callable[[Array], Array],
+    tie: float = TIE,
 ) -> Marking:
     """Keep the `count` marked cells with the largest η. Collective.
 
@@ -164,7 +165,7 @@ def shortened(
     is_kept = np.zeros(cells.size, bool)
     if count:
         ones = np.ones(cells.size)
-        is_kept = _leading(comm, abs(eta2[cells]), ones, count, lambda at: order(cells[at]), TIE)
+        is_kept = _leading(comm, abs(eta2[cells]), ones, count, lambda at: order(cells[at]), tie)
     kept = cells[is_kept]
     marked, part, whole = reduce(comm, np.array([kept.size, osc2[kept].sum(), osc2.sum()]))
     if marked >= marking.marked_eta:  # Only cells that were marked for osc have gone.

@@ -11,12 +11,14 @@ import numpy as np
 from dolfinx_fvm._backend.files import claim
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._discrete.system import Approximation
 from dolfinx_fvm._loop.cycle import Observer
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._loop.level import Level
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._post.solution import approximation_of
+from dolfinx_fvm._post.species import species_of
 from dolfinx_fvm._review.boundary import dams, doubtful_conditions
 from dolfinx_fvm._review.jumps import leaky_velocity
 from dolfinx_fvm._review.peclet import has_layers, oscillations
@@ -74,17 +76,20 @@ class ModelReview:
 
     def __call__(self, level: Level) -> None:
         """Look at the first level, and at the last unless that is costly and in vain."""
-        approximation = approximation_of(level.solution)
+        for species in species_of(level.solution):
+            self._review(level, approximation_of(species))
+        self._is_first = False
+
+    def _review(self, level: Level, approximation: Approximation) -> None:
         system = approximation.system
         is_last = level.reason is not None
         messages = []
         if self._is_first:
-            self._is_first = False
             messages += doubtful_conditions(system) + leaky_velocity(system)
             if self._is_adaptive:
                 messages += dams(system)
             missed = unseen_sources(system)
-            self._first_has_missed = bool(missed)
+            self._first_has_missed |= bool(missed)
             if is_last or not self._has_last_level:
                 messages += missed
         elif is_last and (self._first_has_missed or level.history[-1].cells <= _CHEAP_TO_REVIEW):
@@ -120,7 +125,8 @@ class ConvergenceReview:
         if level.goal is not None:  # η need not fall where the goal does not feel it.
             self._review_goal(level)
         elif not self._has_seen_growth and _keeps_growing(level.history):
-            if has_layers(approximation_of(level.solution).system, level.marked_cells):
+            systems = [approximation_of(each).system for each in species_of(level.solution)]
+            if any(has_layers(system, level.marked_cells) for system in systems):
                 return
             self._has_seen_growth = True
             # Only a uniform run goes on when η is round-off, which grows with the cells.

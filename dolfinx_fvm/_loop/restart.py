@@ -26,7 +26,7 @@ class Restart:
         """Open the folder, and refuse it if it holds another run."""
         self._stages = stages
         self._initial = initial
-        system = system_on(initial, stages.method)
+        system = system_on(initial, stages.methods[0])
         self._checkpoint = Checkpoint(folder, system, stages.settings.defining, Settings().defining)
         self.history = History(make_row(values) for values in self._checkpoint.rows)
         limit = stages.settings.cell_limit

@@ -1,14 +1,14 @@
 """The settings of an adaptive run."""
 
-import difflib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 from dolfinx_fvm._algebra.options import Options
-from dolfinx_fvm._backend.checks import check_choice, check_number
+from dolfinx_fvm._backend.checks import check_choice, check_flag, check_keywords, check_number
 from dolfinx_fvm._backend.files import PathLike
+from dolfinx_fvm._discrete.initial import InitialData
 from dolfinx_fvm._discrete.methods import METHODS
 from dolfinx_fvm._estimate.estimator import UserEstimator
 from dolfinx_fvm._estimate.goals import Flux, Goal, Mean, Value
@@ -30,7 +30,7 @@ PAPER: Mapping[str, Any] = MappingProxyType(
 
 # A restart may change these. It must repeat all others, so a new option is checked by default.
 _FREE_ON_RESTART = (
-    *("tol", "rtol", "max_cells", "max_levels", "cell_limit", "petsc_options"),
+    *("tol", "rtol", "max_cells", "max_levels", "cell_limit", "petsc_options", "initial"),
     *("verbose", "out", "overwrite", "checkpoint"),
 )
 
@@ -58,6 +58,7 @@ class Settings:
     dirichlet_oscillation: bool = True
     algebraic_fraction: float = 0.01
     petsc_options: Options | None = None
+    initial: InitialData | None = None
     verbose: bool = True
     out: PathLike | None = None
     overwrite: bool = False
@@ -66,12 +67,7 @@ class Settings:
     @classmethod
     def of(cls, **options: Any) -> "Settings":
         """Take a user's options, and name a keyword that is none of ours."""
-        names = [field.name for field in fields(cls)]
-        for name in options:
-            if name not in names:
-                close = difflib.get_close_matches(name, names, 1)
-                hint = f"Did you mean {close[0]}?" if close else f"There are {', '.join(names)}."
-                raise TypeError(f"An adaptive run has no option {name!r}. {hint}")
+        check_keywords("An adaptive run", options, cls)
         if options.get("goal") is not None or options.get("rtol") is not None:
             options.setdefault("estimator", "flux")
         return cls(**options)
@@ -136,9 +132,7 @@ class Settings:
         if (self.goal is not None or self.rtol is not None) and self.estimator != "flux":
             raise ValueError(f'goal and rtol need estimator="flux", not {self.estimator!r}.')
         for name in ("uniform", "dirichlet_oscillation", "verbose", "overwrite"):
-            flag = getattr(self, name)
-            if flag not in (True, False):
-                raise TypeError(f"{name} must be True or False, not {flag!r}.")
+            check_flag(name, getattr(self, name))
         if self.bisections is not None:
             check_bisections(self.bisections)
         for name in ("tol", "rtol", "max_cells", "max_levels", "cell_limit"):

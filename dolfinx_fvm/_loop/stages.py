@@ -1,5 +1,10 @@
 """The stages of the cycle, with one run's kernels and settings."""
 
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,19 +13,22 @@ from dolfinx_fvm._algebra.linear_solver import IN_FULL, Tolerance
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._backend.stopwatch import Stopwatch
-from dolfinx_fvm._discrete.limited_solver import LimitedSolver, solver_for
-from dolfinx_fvm._discrete.methods import discretise
-from dolfinx_fvm._discrete.system import SourceFits, source_fits, system_on
+from dolfinx_fvm._discrete.levels import LevelSolver
+from dolfinx_fvm._discrete.limited_solver import LimitedSolver
+from dolfinx_fvm._discrete.methods import Method, discretise
 from dolfinx_fvm._estimate.downstream import Downstream
 from dolfinx_fvm._estimate.estimator import Assessment, Estimate, Estimator, from_function
 from dolfinx_fvm._estimate.goal_estimator import GoalEstimator
 from dolfinx_fvm._estimate.named import ESTIMATORS
-from dolfinx_fvm._loop.cell_limit import Proposal
+from dolfinx_fvm._estimate.species import for_species
+from dolfinx_fvm._loop.cell_limit import Proposal, check_cell_limit
 from dolfinx_fvm._loop.history import History, Row, with_columns
 from dolfinx_fvm._loop.marking import NONLINEAR_TIE, TIE, Marking, mark, urgency
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
-from dolfinx_fvm._post.solution import Solution, approximation_of, publish, solution_of
+from dolfinx_fvm._post.solution import approximation_of, publish
+from dolfinx_fvm._post.species import AnySolution, solutions_of, species_of
+from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 
 # By dimension, the cells that make up this part of the bulk of η² get one more bisection. That
@@ -36,29 +44,28 @@ class Stages:
     Attributes:
         settings: The settings.
         comm: The private communicator.
-        method: The compiled problem.
+        methods: The compiled problem of each species.
+        solver: What solves them.
         estimator: The estimator.
         watch: The seconds that this rank has spent, by phase.
     """
 
     def __init__(
-        self, problem: Problem, mesh: AdaptiveMesh, settings: Settings, shows_all: bool = False
+        self,
+        problem: Problem | Coupled,
+        mesh: AdaptiveMesh,
+        settings: Settings,
+        shows_all: bool = False,
     ) -> None:
         """Prepare for a mesh and its refinements, of which a user sees all or only the last."""
         forest = forest_of(mesh)
-        cells = forest.layout.cell_halo.total
-        if settings.cell_limit is not None and cells > settings.cell_limit:
-            raise ValueError(
-                f"The initial mesh has {cells:,} cells, but cell_limit is "
-                f"{int(settings.cell_limit):,}. Raise the limit, or start from a coarser mesh."
-            )
+        check_cell_limit(forest.layout.cell_halo.total, settings.cell_limit)
         self.settings = settings
         self._shows_all = shows_all
-        self._fits: SourceFits | None = None
         self.comm = forest.comm
         self.watch = Stopwatch()
         with self.watch("set-up"):
-            self.method = discretise(
+            self.methods = methods = discretise(
                 problem,
                 forest,
                 settings.method,
@@ -66,35 +73,36 @@ class Stages:
                 settings.quadrature_degree,
                 settings.degree,
             )
-            self._solver = solver_for(self.method, settings.petsc_options, self.watch)
+            self.solver = LevelSolver(
+                methods, forest, settings.initial, settings.petsc_options, self.watch
+            )
             self.estimator = self._choose_estimator()
-        self._tie = NONLINEAR_TIE if self.method.is_limited else TIE
+        is_nonlinear = methods[0].is_limited or methods[0].law.needs_newton
+        self._tie = NONLINEAR_TIE if is_nonlinear else TIE
 
-    def solve(self, mesh: AdaptiveMesh, tolerance: Tolerance, is_last: bool) -> Solution:
+    def solve(self, mesh: AdaptiveMesh, tolerance: Tolerance, is_last: bool) -> AnySolution:
         """Solve on the next mesh. The last is solved in full, and its matrices are freed."""
-        with self.watch("assemble"):
-            system = system_on(mesh, self.method, self._fits)
-            self._fits = source_fits(system)
-        approximation = self._solver.solve(system, IN_FULL if is_last else tolerance)
+        found = self.solver.solve(self.solver.systems(mesh), IN_FULL if is_last else tolerance)
         if is_last and self.settings.goal is None:  # The dual problem needs them.
             self.free()
-        return solution_of(approximation)
+        return solutions_of(found)
 
-    def publish(self, solution: Solution, is_last: bool) -> None:
+    def publish(self, solution: AnySolution, is_last: bool) -> None:
         """Make the DOLFINx mesh and function of a level that a user sees, as part of refining."""
         if is_last or self._shows_all:
             with self.watch("refine"):
-                publish(solution)
+                for species in species_of(solution):
+                    publish(species)
 
-    def is_solved_in_full(self, solution: Solution) -> bool:
+    def is_solved_in_full(self, solution: AnySolution) -> bool:
         """Tell whether `finish` has nothing left to do."""
-        return approximation_of(solution).is_accurate
+        return all(approximation_of(each).is_accurate for each in species_of(solution))
 
-    def finish(self, solution: Solution) -> Solution:
+    def finish(self, solution: AnySolution) -> AnySolution:
         """Solve the latest level in full."""
-        return solution_of(self._solver.finish(approximation_of(solution)))
+        return solutions_of(self.solver.finish(list(map(approximation_of, species_of(solution)))))
 
-    def estimate(self, solution: Solution, earlier: History) -> Assessment:
+    def estimate(self, solution: AnySolution, earlier: History) -> Assessment:
         """Call the estimator for the level after those of a history."""
         if isinstance(self.estimator, GoalEstimator):
             self.estimator.earlier = [vars(row)["goal"] for row in earlier]
@@ -129,7 +137,9 @@ class Stages:
         marking = self.mark(mesh, assessment.for_marking)
         times = self.bisections(mesh, assessment.for_marking, marking.cells)
         with self.watch("mark"):
-            return Proposal(forest_of(mesh), assessment, marking, times, limit).has_room()
+            return Proposal(
+                forest_of(mesh), assessment, marking, times, limit, self._tie
+            ).has_room()
 
     def fit(self, mesh: AdaptiveMesh, assessment: Assessment, marking: Marking) -> Marking:
         """Unmark the cells with the smallest indicators, if the next mesh passes `cell_limit`."""
@@ -138,7 +148,7 @@ class Stages:
             return marking
         times = self.bisections(mesh, assessment.for_marking, marking.cells)
         with self.watch("mark"):
-            return Proposal(forest_of(mesh), assessment, marking, times, limit).fitted()
+            return Proposal(forest_of(mesh), assessment, marking, times, limit, self._tie).fitted()
 
     def bisections(self, mesh: AdaptiveMesh, estimate: Estimate, marked: Array) -> Array:
         """Return how often (int8) each owned cell is to be bisected."""
@@ -164,17 +174,23 @@ class Stages:
         with self.watch("refine"):
             return mesh_of(forest_of(mesh).refined(bisections))
 
-    def row(self, number: int, solution: Solution, assessment: Assessment, marking: Marking) -> Row:
+    def row(
+        self, number: int, solution: AnySolution, assessment: Assessment, marking: Marking
+    ) -> Row:
         """Return a level's figures for the history."""
-        approximation = approximation_of(solution)
+        species = species_of(solution)
+        approximation = approximation_of(species[0])
         space = approximation.system.space
+        error = None
+        if all(method.law.exact is not None for method in self.methods):
+            error = math.hypot(*(each.energy_error() for each in species))
         row = Row(
             level=number,
             cells=space.layout.cell_halo.total,
-            dofs=space.halo.total,
+            dofs=len(species) * space.halo.total,
             eta=assessment.estimate.eta,
             osc=assessment.estimate.osc,
-            error=None if self.method.law.exact is None else solution.energy_error(),
+            error=error,
             marked=marking.marked,
             marked_eta=marking.marked_eta,
             osc_fraction=marking.osc_fraction,
@@ -185,18 +201,31 @@ class Stages:
 
     def free(self) -> None:
         """Free the matrices of the levels so far."""
-        self._fits = None
-        self._solver.forget()
+        self.solver.forget()
 
-    def _choose_estimator(self) -> Estimator:
+    def _choose_estimator(self) -> Callable[[Any], Assessment]:
         settings = self.settings
         if callable(settings.estimator):
             return from_function(settings.estimator)
+        solver = self.solver.linear
         if settings.goal is not None:
-            return GoalEstimator(settings.goal, self._solver, settings.petsc_options)
-        make = ESTIMATORS[settings.estimator]
-        estimator = make(self.method, settings.mesh_size, settings.dirichlet_oscillation)
-        is_carried = self.method.law.b is not None and not settings.uniform
-        if is_carried and isinstance(self._solver, LimitedSolver):
-            return Downstream(estimator, self._solver)
-        return estimator
+            if solver is None:
+                raise ValueError(
+                    "A goal needs one linear equation, since the bounds of its dual problem do. "
+                    "Refine by tol or max_cells, and take the goal's value from the solution."
+                )
+            return GoalEstimator(settings.goal, solver, settings.petsc_options)
+
+        def estimator_for(method: Method) -> Estimator:
+            make = ESTIMATORS[str(settings.estimator)]
+            return make(method, settings.mesh_size, settings.dirichlet_oscillation)
+
+        method = self.methods[0]
+        if method.law.is_coupled:  # An immobile species follows the others from place to place.
+            mobile = [each for each in self.methods if not each.law.is_immobile] or self.methods
+            by_name = {each.law.symbols.own: estimator_for(each) for each in mobile}
+            return functools.partial(for_species, by_name)
+        is_carried = method.law.b is not None and not settings.uniform
+        if is_carried and isinstance(solver, LimitedSolver):
+            return Downstream(estimator_for(method), solver)
+        return estimator_for(method)

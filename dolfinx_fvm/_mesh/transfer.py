@@ -1,5 +1,7 @@
 """Transfer of DOLFINx functions between the meshes of a family."""
 
+import weakref
+
 import basix
 import basix.ufl
 import dolfinx
@@ -9,7 +11,7 @@ from dolfinx.fem import Function
 
 from dolfinx_fvm._backend import cpp
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import any_rank
+from dolfinx_fvm._backend.parallel import any_rank, private
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._mesh import matching
 from dolfinx_fvm._mesh.family import Member
@@ -19,6 +21,12 @@ from dolfinx_fvm._mesh.lineage import reorder
 from dolfinx_fvm._mesh.matching import Matching
 from dolfinx_fvm._mesh.topology import positions, simplex_measures
 from dolfinx_fvm._mesh.tree import Tree
+
+# A run in time asks for its data on each new mesh. So we keep what `_in_element` has made of a
+# function, with the values that it had.
+_converted: weakref.WeakKeyDictionary[Function, tuple[Array, Function]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def transfer(forest: Forest, f: Function, conservative: bool = False) -> Function:
@@ -66,6 +74,11 @@ def exact_transfer(forest: Forest, f: Function) -> Function:
     return result
 
 
+def missing_bisections(forest: Forest, f: Function) -> Array:
+    """Return how often each owned cell must be cut, at least, to hold `f`. Collective."""
+    return np.maximum(-_match(forest, _member(forest, f).tree).gains(), 0)
+
+
 def table_element(f: Function, d: int) -> ufl.AbstractFiniteElement:
     """Return the Lagrange element in which `cell_table` writes a function."""
     element = f.ufl_element()
@@ -108,12 +121,16 @@ def maubach_table(forest: Forest, f: Function) -> Array:
 
 
 def _in_element(f: Function, element: ufl.AbstractFiniteElement) -> Function:
-    """Return `f` in an element that holds it."""
+    """Return `f` in an element that holds it. Collective."""
     if element == f.ufl_element():
         return f
+    is_stale = f not in _converted or not np.array_equal(_converted[f][0], f.x.array)
+    if not any_rank(private(f.function_space.mesh.comm), is_stale):
+        return _converted[f][1]
     space = dolfinx.fem.functionspace(f.function_space.mesh, element)
     broken = Function(space, name=f.name)
     broken.interpolate(dolfinx.fem.Expression(f, space.element.interpolation_points))
+    _converted[f] = (f.x.array.copy(), broken)
     return broken
 
 

@@ -70,11 +70,11 @@ def boxes(system: System, u: Parts) -> Boxes:
     space = system.space
     layout = space.layout
     halo = layout.vertex_halo
+    found = Fluxes(system, u)
     with together(space.comm):
         supply = balances.supply(system, space.owned_cells)
     is_linear = space.element.degree == 1
     fluxes, sinks = _linear_terms(system, u) if is_linear else _higher_terms(system, u)
-    found = Fluxes(system, u)
     boundary = found.boundary
     if found.added is not None:
         fluxes += found.added
@@ -162,7 +162,8 @@ def _has_net_source(system: System, found: Boxes) -> bool:
 
 def _with_plain_flux(method: Method) -> FiniteVolumes:
     """Return the boxes for a finite element solution, whose flux leans no way."""
-    return FiniteVolumes(method.law, method.measure, method.functions, "central")
+    convection = "limited" if method.is_limited else "central"
+    return FiniteVolumes(method.law, method.measure, method.functions, convection)
 
 
 def _compile(method: Method) -> _Kernels:
@@ -181,4 +182,4 @@ def _compile(method: Method) -> _Kernels:
     sink = None
     if law.c is not None:
         sink = measure.compile_graded(lambda small: method.sink(u, small), law.operator_data)
-    return _Kernels(measure.compile_graded(faces, law.operator_data), sink)
+    return _Kernels(measure.compile_graded(faces, method.grading(*law.operator_data)), sink)

@@ -64,6 +64,7 @@ class Fluxes:
         self._u = u
         self._layout = system.space.layout
         self._comm = system.space.comm
+        _ = system.method.kernels  # Compiling them is collective.
         self.added = added_fluxes(system, u)
 
         no_facets = np.empty((0, 2), np.int32)

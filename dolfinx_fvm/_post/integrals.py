@@ -4,8 +4,10 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array, to_barycentric
 from dolfinx_fvm._backend.element import lagrange
+from dolfinx_fvm._backend.expressions import replace
 from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce, together
+from dolfinx_fvm._discrete import terms
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._discrete.system import System
@@ -17,9 +19,16 @@ from dolfinx_fvm._problem.axis import on_axis
 
 
 def amount(system: System, u: Array) -> float:
-    """Return ∫u over the domain. Collective."""
-    integral, _ = system.total(system.method.cached(_over_cells), system.space.owned_cells, [u])
-    return float(integral)
+    """Return the integral of the stored density over the domain. Collective."""
+    cells = system.space.owned_cells
+    if system.law.in_time:
+        kernel = system.method.cached(terms.stored).kernel.large
+        with together(system.space.comm):
+            weights = system.evaluate(kernel, cells)
+        factors = u[system.space.unknowns[cells]] if terms.has_plain_capacity(system.method) else 1
+        return float(reduce(system.space.comm, (factors * weights).sum()))
+    integral = _over_cells if system.law.storage is None else _of_storage
+    return float(system.total(system.method.cached(integral), cells, [u])[0])
 
 
 def mean(system: System, u: Array, cells: Tag | None, facets: Tag | None) -> float:
@@ -108,6 +117,14 @@ def _over_cells(method: Method) -> Kernel:
     measure = method.measure
     rule = measure.cell_rule(small=True, least=1)
     return measure.compile(measure.over_cells([method.functions.u, 1], rule))
+
+
+def _of_storage(method: Method) -> Kernel:
+    """Compile ∫m over a cell."""
+    measure = method.measure
+    law = method.law
+    stored = replace(law.storage, {law.symbols.state: method.functions.u})
+    return measure.compile(measure.over_cells(stored, measure.cell_rule()))
 
 
 def _over_facets(method: Method) -> Kernel:

@@ -1,6 +1,7 @@
 """A discrete solution, and what can be asked of it."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import replace
 
 import dolfinx
@@ -21,6 +22,7 @@ from dolfinx_fvm._post.boxes import Boxes, boxes, imbalance
 from dolfinx_fvm._post.fluxes import Fluxes, Side
 from dolfinx_fvm._post.norms import errors
 from dolfinx_fvm._post.points import values_at
+from dolfinx_fvm._problem.coupled import require_one_species
 from dolfinx_fvm._problem.problem import Problem
 
 
@@ -64,7 +66,9 @@ class Solution:
         mesh = as_adaptive(mesh)
         forest = forest_of(mesh)
         degree = _degree_of(u, forest.layout.dim)
-        system = system_on(mesh, discretise(problem, forest, method, convection, None, degree))
+        require_one_species("A Solution", problem)
+        (compiled,) = discretise(problem, forest, method, convection, None, degree)
+        system = system_on(mesh, compiled)
         self.mesh = mesh
         values = exact_transfer(system.space.forest, u).x.array[system.space.dofs]
         self._approximation = Approximation(system, [values])
@@ -137,7 +141,10 @@ class Solution:
         return integrals.extrema(self._approximation.system.space, self._values(), cells, facets)
 
     def amount(self) -> float:
-        """Return ∫u over the domain; with `axisymmetric=True`, over the body of revolution.
+        """Return the stored total: ∫u, or the integral of `capacity` · u or of `storage`.
+
+        With `axisymmetric=True` it is over the body of revolution. In time it is the sum of what
+        the boxes hold.
 
         Example:
             >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -145,7 +152,7 @@ class Solution:
             >>> round(solution.amount(), 6)
             0.5
         """
-        return integrals.amount(self._approximation.system, self._values())
+        return integrals.amount(approximation_of(self).system, self._values())
 
     def energy_error(self) -> float:
         """Return |||u - u_h|||, where |||e|||² = ∫ A∇e·∇e + max(c, 0) e².
@@ -156,7 +163,7 @@ class Solution:
             >>> round(solution.energy_error(), 4)  # h / √3
             0.2887
         """
-        return errors(self._approximation.system, self._values()).energy
+        return errors(approximation_of(self).system, self._values()).energy
 
     def l2_error(self) -> float:
         """Return ‖u - u_h‖ in L².
@@ -167,7 +174,7 @@ class Solution:
             >>> round(solution.l2_error(), 4)  # h² / √30
             0.0456
         """
-        return errors(self._approximation.system, self._values()).l2
+        return errors(approximation_of(self).system, self._values()).l2
 
     def boundary_flux(self, tag: Tag | None = None) -> float:
         """Return the outward flux ∫ (-A∇u + bu)·n through the facets with a tag, or through all.
@@ -280,11 +287,15 @@ def approximation_of(solution: Solution) -> Approximation:
     Users can write to `solution.u`. If they have, its present values count, without a correction.
     """
     if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
+        hint = " Take one species, as solution[name]." if isinstance(solution, Mapping) else ""
+        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.{hint}")
     found = solution._approximation
     values = solution._values()
     if len(found.parts) > 1:
         has_changed = any_rank(found.system.space.comm, (values != found.parts[0]).any())
         if not has_changed:
             return found
-    return replace(found, parts=[values], is_delicate=False)
+    system = found.system
+    if system.law.needs_newton:
+        system = system.given({system.law.symbols.state: system.space.field(values)})
+    return replace(found, system=system, parts=[values], is_delicate=False)

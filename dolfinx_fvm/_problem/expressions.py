@@ -1,17 +1,22 @@
 """Questions about UFL expressions, and operations that UFL lacks."""
 
 import numbers
+from collections.abc import Mapping
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
+
+from dolfinx_fvm._backend.expressions import rebuilt, replace
 
 
 def is_continuous(expression: Expr) -> bool:
     """Tell whether an expression is made of x and constants, without conditions."""
     kinds = (ufl.Coefficient, ufl.classes.Conditional, ufl.classes.GeometricQuantity)
-    found = ufl.algorithms.analysis.extract_type(expression, kinds)
+    found = extract_type(expression, kinds)
     return all(isinstance(node, ufl.SpatialCoordinate) for node in found)
 
 
@@ -36,3 +41,47 @@ def is_numeric(value: object) -> bool:
 def divergence(F: Expr) -> Expr:
     """Return div(F), also for an expression that knows no mesh."""
     return ufl.div(F) if ufl.domain.extract_domains(F) else ufl.zero()
+
+
+def terminals_of(*expressions: Expr | None) -> set[Expr]:
+    """Return the placeholders, numbers and geometric quantities in some expressions."""
+    return {t for e in expressions if e is not None for t in traverse_unique_terminals(e)}
+
+
+def partial(expression: Expr, placeholder: Expr) -> Expr:
+    """Return the derivative by a scalar placeholder. Its gradient counts as another variable."""
+    variable = ufl.variable(placeholder)
+    derivative = ufl.diff(with_values(expression, {placeholder: variable}), variable)
+    return replace(ufl.algorithms.expand_derivatives(derivative), {variable: placeholder})
+
+
+def with_values(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """Replace the values of some terminals, and leave their gradients as they are."""
+    if extract_type(expression, ufl.classes.Derivative):
+        expression = ufl.algorithms.expand_derivatives(expression)
+    gradients = {each: each for each in extract_type(expression, ufl.classes.Grad)}
+    return replace(expression, {**values, **gradients})
+
+
+def with_safe_roots(expression: Expr, unknowns: set[Expr]) -> Expr:
+    """Let roots and fractional powers be 0 where the unknowns make their base negative.
+
+    An iterate may fall a little below 0 where the solution vanishes, as ahead of a front.
+    """
+
+    def guarded(node: Expr, *operands: Expr) -> Expr:
+        result = rebuilt(node, *operands)
+        if _is_root(node) and unknowns & terminals_of(operands[0]):
+            return ufl.conditional(operands[0] > 0, result, 0.0)
+        return result
+
+    return map_expr_dag(guarded, expression)
+
+
+def _is_root(node: Expr) -> bool:
+    if not isinstance(node, ufl.classes.Power):
+        return isinstance(node, ufl.classes.Sqrt)
+    exponent = node.ufl_operands[1]
+    if not isinstance(exponent, ufl.classes.RealValue):
+        return False
+    return float(exponent) > 0 and not float(exponent).is_integer()

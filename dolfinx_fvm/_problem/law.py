@@ -1,35 +1,42 @@
 """The physics: a problem's equation and conditions in UFL, for a mesh and all its refinements."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._backend.parallel import reduce, together
-from dolfinx_fvm._mesh.forest import Forest
-from dolfinx_fvm._problem.axis import check_radii
-from dolfinx_fvm._problem.conditions import Condition, read_conditions
+from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.expressions import divergence
-from dolfinx_fvm._problem.problem import Derived, Problem
-from dolfinx_fvm._problem.sources import (
-    FacetSource,
-    PointSource,
-    read_facet_sources,
-    read_point_sources,
-)
-from dolfinx_fvm._problem.symbols import Shape, Symbols
+from dolfinx_fvm._problem.problem import Problem
+from dolfinx_fvm._problem.sources import FacetSource, PointSource
+from dolfinx_fvm._problem.symbols import Symbols
 
 #: A counts as symmetric if its entries differ by less than this times its trace.
 ASYMMETRY = 1e-10
+
+
+class InTime(NamedTuple):
+    """The parts of the source of a law in time, which is given + reacting - rate.
+
+    Attributes:
+        given: What depends on no species, or None.
+        reacting: What does, the reaction -cu included, or None.
+        rate: The placeholder for ∂m/∂t, with which one instant is a steady problem.
+    """
+
+    given: Expr | None
+    reacting: Expr | None
+    rate: ufl.Coefficient
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
     """The conservation law div flux(u) + sink(u) = f, with the paper's symbols.
 
-    The methods take any UFL expression for u. Nothing here knows how u is discretised.
+    The methods take any UFL expression for u. Nothing here knows how u is discretised. The data
+    of a nonlinear law hold the `Symbols.states`, so the methods are linear in their u all the same.
 
     Attributes:
         problem: What the user stated.
@@ -42,6 +49,11 @@ class Law:
         conditions: The boundary conditions. They cover the boundary once.
         point_sources: What enters at points, beside f.
         facet_sources: What enters on interior facets.
+        capacity: The factor of u in the stored amount m, unless that is 1 or m is no product.
+        storage: m, if the user has given it, or a capacity.
+        is_coupled: Whether this is one species of a `Coupled`.
+        in_time: For a law in time, the parts of f. Such a law has no c and no α, as f and the
+            conditions' g take them up.
     """
 
     problem: Problem
@@ -54,6 +66,22 @@ class Law:
     conditions: tuple[Condition, ...] = ()
     point_sources: tuple[PointSource, ...] = ()
     facet_sources: tuple[FacetSource, ...] = ()
+    capacity: Expr | None = None
+    storage: Expr | None = None
+    is_coupled: bool = False
+    in_time: InTime | None = None
+
+    @functools.cached_property
+    def needs_newton(self) -> bool:
+        """Whether the law is in time, is one of several, or has data that depend on u."""
+        if self.in_time or self.is_coupled:
+            return True
+        return bool(self.symbols.species_in(*self.data.values()))
+
+    @property
+    def is_immobile(self) -> bool:
+        """Whether the species neither diffuses nor flows."""
+        return self.b is None and self.symbols.is_zero(self.A)
 
     @property
     def radius(self) -> Expr | None:
@@ -75,8 +103,20 @@ class Law:
 
     @property
     def checked_diffusion(self) -> Expr:
-        """A where it is symmetric and positive definite, and NaN elsewhere."""
-        return _nan_unless_definite(self.A, self.symbols.nan)
+        """A where it is symmetric and positive definite, and NaN elsewhere.
+
+        Under Newton's method A may vanish. If it depends on a species, an iterate may make it
+        negative, so only the solution is checked; see `_discrete/definite.py`.
+        """
+        A = self.A
+        if not self.needs_newton:
+            return _nan_unless_definite(A, self.symbols.nan)
+        if self.symbols.species_in(A):
+            return A if A.ufl_shape else ufl.max_value(A, 0)
+        size = abs(self.diffusivity)
+        shift = ufl.conditional(size > 0, ASYMMETRY * size, 1e-50)
+        unit = ufl.Identity(self.symbols.d) if A.ufl_shape else 1
+        return ufl.conditional(_is_definite(A + shift * unit), 1.0, self.symbols.nan) * A
 
     def sink(self, u: Expr) -> Expr:
         """Return what the reaction consumes, cu."""
@@ -164,57 +204,25 @@ class Law:
         }
         return {name: value for name, value in data.items() if value is not None}
 
-
-def law_of(problem: Problem, forest: Forest) -> Law:
-    """Translate a user's problem on a mesh into UFL. Collective."""
-    d = forest.layout.dim
-    counts = np.bincount(forest.layout.state.region, minlength=len(forest.cell_groups.members))
-    symbols = Symbols(d, forest.cell_groups, np.flatnonzero(reduce(forest.comm, counts)))
-
-    def unless_zero(name: str, value: object, shape: Shape) -> Expr | None:
-        if value is None:
-            return None
-        symbol = symbols.coefficient(name, value, shape)
-        return None if symbols.is_zero(symbol) else symbol
-
-    with together(forest.comm):
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
-        if problem.axisymmetric not in (True, False):
-            raise TypeError(f"axisymmetric must be True or False, not {problem.axisymmetric!r}.")
-        law = Law(
-            problem,
-            symbols,
-            A=symbols.coefficient("diffusion", problem.diffusion, (), (d, d)),
-            b=unless_zero("velocity", problem.velocity, (d,)),
-            c=unless_zero("reaction", problem.reaction, ()),
-            f=ufl.zero(),
-            exact=None
-            if problem.exact is None
-            else symbols.coefficient("exact", problem.exact, ()),
-        )
-        if isinstance(problem.source, Derived):
-            f = symbols.kept(law.operator(law.exact))
-        else:
-            f = symbols.coefficient("source", problem.source, ())
-
-    def derived_data(condition: Condition) -> Expr:
-        return symbols.kept(law.boundary_operator(condition, law.exact))
-
-    if problem.axisymmetric:
-        check_radii(forest.layout)
-    return replace(
-        law,
-        f=f,
-        conditions=tuple(read_conditions(problem, forest, symbols, derived_data)),
-        point_sources=tuple(read_point_sources(problem, forest, symbols)),
-        facet_sources=tuple(read_facet_sources(problem, forest, symbols)),
-    )
+    @property
+    def data(self) -> dict[str, Expr]:
+        """All data of the steady equation, in the cells and on facets and points, by name."""
+        data = self.coefficients
+        for condition in self.conditions:
+            data |= condition.coefficients
+        data |= {each.name: each.density for each in self.facet_sources}
+        return data | {each.name: each.rate for each in self.point_sources}
 
 
 def _nan_unless_definite(A: Expr, nan: Expr) -> Expr:
     if not A.ufl_shape:
         return ufl.conditional(A > 0, A, nan)
+    return ufl.conditional(_is_definite(A), 1.0, nan) * A
+
+
+def _is_definite(A: Expr) -> Expr:
+    if not A.ufl_shape:
+        return A > 0
     d = A.ufl_shape[0]
     tests = [A[0, 0] > 0]
     if d > 1:
@@ -223,4 +231,4 @@ def _nan_unless_definite(A: Expr, nan: Expr) -> Expr:
         tests.append(ufl.det(A) > 0)
     for i in range(d):
         tests += [abs(A[i, j] - A[j, i]) < ASYMMETRY * ufl.tr(A) for j in range(i)]
-    return ufl.conditional(functools.reduce(ufl.And, tests), 1.0, nan) * A
+    return functools.reduce(ufl.And, tests)

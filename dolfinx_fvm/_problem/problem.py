@@ -11,8 +11,8 @@ from dolfinx_fvm._mesh.groups import Tag
 
 #: Numbers or UFL, in nested lists if they make a tensor. `Constant` and `Function` are UFL.
 type Value = npt.ArrayLike | Expr | Sequence[Value]
-#: A value, or a function of UFL's `x` that returns one.
-type Datum = Value | Callable[[Expr], Value]
+#: A value, or a function of UFL's `x`, and perhaps of t and the species, that returns one.
+type Datum = Value | Callable[..., Value]
 #: One datum for all places, or one for each tag.
 type Coefficient = Datum | Mapping[Tag, Datum]
 
@@ -28,21 +28,25 @@ class DefaultZero(int):
 
 _DEFAULT_ZERO = DefaultZero()
 _MANUFACTURED = (
-    *("diffusion", "velocity", "reaction", "axisymmetric"),
+    *("diffusion", "velocity", "reaction", "capacity", "storage", "axisymmetric"),
     *("neumann", "robin", "inflow", "singular_point"),
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The equation div(-A∇u + bu) + cu = f with its boundary conditions, tied to no mesh.
+    """The equation ∂m/∂t + div(-A∇u + bu) + cu = f with its conditions, tied to no mesh.
 
     A coefficient is a number, an array, a function of UFL's `x`, or a `Constant` or `Function` on
     the initial mesh. It can also be a dict of these by cell tag, given as number or name. Nothing
     here is collective, but all ranks must state the same problem.
 
+    After x, a function may take `t`, `u`, or a species of a `Coupled`, by these names. So
+    `diffusion=lambda x, u: 2 * u` is nonlinear. Only `steps` and `evolve` have the time derivative.
+
     Attributes:
-        diffusion: A, a positive scalar or a symmetric positive definite d x d tensor.
+        diffusion: A, a positive scalar or a symmetric positive definite d x d tensor. It may
+            vanish in time, in a nonlinear problem, and in a `Coupled`.
         source: f.
         velocity: b.
         reaction: c.
@@ -56,10 +60,13 @@ class Problem:
             integrated on layers that shrink towards it, as a plain rule misses much of it.
         inflow: `{tag: g}` for the total flux (A∇u - bu)·n = g into the domain. So 0 is a wall.
         point_sources: `{point: rate}`, where a point is a tuple of coordinates, or a point group
-            of the mesh file, each of whose points gets the rate. That is a number or a `Constant`.
+            of the mesh file, each of whose points gets the rate. That is a number, a `Constant`,
+            or a function of x and t.
         facet_sources: `{tag: density}` on interior facets.
         axisymmetric: Whether the mesh is the section of a body of revolution, with x[0] as the
             radius. All integrals are then over the whole body, and the axis needs no condition.
+        capacity: The stored amount is m = capacity · u.
+        storage: m itself, as a function of x and u that does not fall with u.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -79,21 +86,23 @@ class Problem:
     _: KW_ONLY
     singular_point: Sequence[float] | None = None
     inflow: Mapping[Tag, Coefficient] | None = None
-    point_sources: Mapping[Sequence[float] | float | Tag, float | Expr] | None = None
+    point_sources: Mapping[Sequence[float] | float | Tag, Datum] | None = None
     facet_sources: Mapping[Tag, Coefficient] | None = None
     axisymmetric: bool = False
+    capacity: Coefficient = 1
+    storage: Coefficient | None = None
 
     @classmethod
-    def manufactured(cls, u: Callable[[Expr], Value], **coefficients: Any) -> "Problem":
-        """Return the problem whose solution is u, a function of UFL's `x`.
+    def manufactured(cls, u: Callable[..., Value], **coefficients: Any) -> "Problem":
+        """Return the problem whose solution is u, a function of UFL's `x` and perhaps of `t`.
 
         The source and all boundary values follow from u. Where A jumps, the flux of u must not.
 
         Args:
             u: The solution.
-            **coefficients: `diffusion`, `velocity`, `reaction`, `axisymmetric` and
-                `singular_point` as for `Problem`; `neumann` and `inflow` as lists of tags; `robin`
-                as `{tag: α}`. The rest of the boundary is Dirichlet.
+            **coefficients: `diffusion`, `velocity`, `reaction`, `capacity`, `storage`,
+                `axisymmetric` and `singular_point` as for `Problem`; `neumann` and `inflow` as
+                lists of tags; `robin` as `{tag: α}`. The rest of the boundary is Dirichlet.
 
         Example:
             >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.arrays import Array
@@ -24,12 +23,12 @@ class PointSource:
     Attributes:
         name: As the user wrote it.
         points: (n, d), the same on all ranks.
-        rate: The placeholder of the rate.
+        rate: The rate, in numbers, x and t.
     """
 
     name: str
     points: Array
-    rate: ufl.Constant
+    rate: Expr
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ Numbers and functions enter as placeholders, so a kernel serves every mesh and e
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 
 import dolfinx
 import numpy as np
@@ -17,12 +17,13 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.cpp import create_domain, ufl_element
 from dolfinx_fvm._backend.expressions import as_expression, computable, replace
 from dolfinx_fvm._backend.kernels.kernel import Field
+from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._dual.geometry import centroid
 from dolfinx_fvm._mesh.forest import Forest
-from dolfinx_fvm._mesh.groups import Groups, Tag
+from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._mesh.transfer import cell_table, table_element
-from dolfinx_fvm._problem.expressions import is_numeric
-from dolfinx_fvm._problem.masks import numpy_style
+from dolfinx_fvm._problem.arguments import call
+from dolfinx_fvm._problem.expressions import is_numeric, terminals_of, with_safe_roots
 
 Shape = tuple[int, ...]
 _FIRST_COUNT = 10**9  # UFL orders terms by these counts; fixed ones give fixed signatures.
@@ -37,16 +38,27 @@ class Symbols:
         n: Its facet normal.
         one: The number 1, which UFL cannot simplify away.
         nan: NaN, likewise.
+        t: The time.
+        states: For each species, the P1 function that stands for it in the data. Given these, a
+            nonlinear law is a linear one.
+        own: The name of the species whose equation this is.
     """
 
-    def __init__(self, d: int, regions: Groups, present: Array) -> None:
-        """Start with the dimension, the cell groups, and the cell labels that occur."""
-        self.d = d
+    def __init__(self, forest: Forest, species: Sequence[str] = ("u",), own: str = "u") -> None:
+        """Start with a mesh, whose groups name the materials. Collective."""
+        self.d = d = forest.layout.dim
         self.domain = create_domain(d, _FIRST_COUNT + d)
         self.x = ufl.SpatialCoordinate(self.domain)
         self.n = ufl.FacetNormal(self.domain)
-        self._regions = regions
-        self._present = present
+        self.t = ufl.Constant(self.domain, count=_FIRST_COUNT - 1)
+        self.states = {
+            name: ufl.Coefficient(self.space("P", 1), count=_FIRST_COUNT - len(species) + i)
+            for i, name in enumerate(species)
+        }
+        self.own = own
+        self._regions = forest.cell_groups
+        counts = np.bincount(forest.layout.state.region, minlength=len(self._regions.members))
+        self._present = np.flatnonzero(reduce(forest.comm, counts))
         self._counts = itertools.count(_FIRST_COUNT)
         self._numbers: dict[ufl.Constant, Array] = {}
         self._by_region: dict[ufl.Coefficient, Array] = {}
@@ -58,6 +70,16 @@ class Symbols:
     def functions(self) -> list[dolfinx.fem.Function]:
         """The user's `Function`s among the data."""
         return [f for f in self._borrowed if isinstance(f, dolfinx.fem.Function)]
+
+    @property
+    def state(self) -> ufl.Coefficient:
+        """The one among the `states` whose equation this is."""
+        return self.states[self.own]
+
+    def species_in(self, *expressions: Expr | None) -> list[str]:
+        """Return the names of the species on which some expressions depend."""
+        found = terminals_of(*expressions)
+        return [name for name, state in self.states.items() if state in found]
 
     def space(self, family: str, degree: int, shape: Shape = ()) -> ufl.FunctionSpace:
         """Return a function space on the abstract mesh."""
@@ -103,18 +125,28 @@ class Symbols:
         value = self._single(name, value, shapes)
         return self.number(value) if isinstance(value, np.ndarray) else value
 
-    def scalar(self, name: str, value: object) -> ufl.Constant:
-        """Turn the user's number or scalar `Constant` into a placeholder."""
+    def scalar(self, name: str, value: object) -> Expr:
+        """Turn the user's number, scalar `Constant` or function of x and t into an expression."""
         if isinstance(value, dolfinx.fem.Constant) and not value.ufl_shape:
             return self._borrow(value)
-        if not is_numeric(value) or np.ndim(np.array(value)):
-            raise TypeError(f"{name} must be a number or a scalar Constant, not {value!r}.")
-        return self.coefficient(name, value, ())
+        is_function = callable(value) and not isinstance(value, Expr)
+        if not is_function and (not is_numeric(value) or np.ndim(np.array(value))):
+            raise TypeError(
+                f"{name} must be a number or a scalar Constant, or a function of x and t, not "
+                f"{value!r}."
+            )
+        result = self.coefficient(name, value, ())
+        if extract_type(result, ufl.Coefficient):
+            raise ValueError(
+                f"{name} cannot depend on u or a Function: in 2D and 3D, u is infinite at a point "
+                "source. Spread it over a small group of cells, or in 1D give it in facet_sources."
+            )
+        return result
 
     def values(self, forest: Forest) -> dict[Expr, Array | Field]:
         """Return the present values of all placeholders on a mesh. Collective."""
         layout = forest.layout
-        data: dict[Expr, Array | Field] = dict(self._numbers)
+        data: dict[Expr, Array | Field] = {**self._numbers, self.t: np.zeros(())}
         for symbol, table in self._by_region.items():
             data[symbol] = Field(table, layout.regions[:, None])
         for theirs, ours in self._borrowed.items():
@@ -123,6 +155,14 @@ class Symbols:
             else:
                 data[ours] = Field(cell_table(forest, theirs))
         return data
+
+    def snapshot(self) -> list[Array]:
+        """Return copies of the present values of the user's `Constant`s and `Function`s."""
+        return [np.array(_array_of(theirs)) for theirs in self._borrowed]
+
+    def differs_from(self, snapshot: list[Array]) -> bool:
+        """Tell whether the user has changed any of those on this rank."""
+        return not all(map(np.array_equal, map(_array_of, self._borrowed), snapshot))
 
     def from_inside(self, expression: Expr) -> Expr:
         """Return the expression for use on facets, with its conditions decided inside the cell.
@@ -143,7 +183,7 @@ class Symbols:
     def _single(self, name: str, value: object, shapes: tuple[Shape, ...]) -> Array | Expr:
         """Return an array for plain numbers, and otherwise an expression."""
         if callable(value) and not isinstance(value, Expr):
-            value = self._call(name, value)
+            value = call(name, value, self.x, {"t": self.t, "u": self.state, **self.states})
         if isinstance(value, bool):
             raise TypeError(
                 f"{name} is {value}, not a number. If it comes from == or !=, which do not compare "
@@ -166,25 +206,20 @@ class Symbols:
             return np.zeros(shape)
         if not isinstance(result, np.ndarray):
             result = self._adopt(name, computable(name, result))
+            if self.species_in(result):
+                result = with_safe_roots(result, set(self.states.values()))
             return result if shape and ufl.domain.extract_domains(result) else self.kept(result)
         if not np.isfinite(result).all():
             raise ValueError(f"{name} must be finite, but is {value!r}.")
         return result
 
-    def _call(self, name: str, function: Callable[[Expr], object]) -> object:
-        try:
-            with numpy_style():
-                return function(self.x)
-        except Exception as error:
-            raise ValueError(
-                f"The function for {name} failed on UFL's x in {self.d}D: {error!r}. It must use "
-                "ufl.sin, ufl.conditional and the like, not NumPy, math or if."
-            ) from error
-
     def _adopt(self, name: str, expression: Expr) -> Expr:
         """Move an expression from the user's mesh to the abstract one."""
         ours = {}
+        variables = {self.t, *self.states.values()}
         for terminal in traverse_unique_terminals(expression):
+            if terminal in variables:
+                continue
             if isinstance(terminal, dolfinx.fem.Constant | dolfinx.fem.Function):
                 ours[terminal] = self._borrow(terminal)
             elif isinstance(terminal, ufl.classes.GeometricQuantity):
@@ -232,6 +267,10 @@ class Symbols:
         symbol = self.field(self.space("DG", 0, table.shape[1:]))
         self._by_region[symbol] = table
         return symbol
+
+
+def _array_of(theirs: dolfinx.fem.Constant | dolfinx.fem.Function) -> Array:
+    return theirs.value if isinstance(theirs, dolfinx.fem.Constant) else theirs.x.array
 
 
 def _shape(value: Array | Expr) -> Shape:

@@ -6,9 +6,8 @@ either ruled out or certain.
 """
 
 import itertools
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
@@ -22,7 +21,7 @@ from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.kernels.kernel import Field
 from dolfinx_fvm._backend.parallel import first_found, reduce
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._mesh.topology import facet_corners, facet_vertices
+from dolfinx_fvm._mesh.topology import facet_corners, facet_vertices, simplex_measures
 from dolfinx_fvm._review import intervals
 from dolfinx_fvm._review.intervals import Interval
 
@@ -70,14 +69,16 @@ class _Pieces:
 
 @dataclass
 class _Finding:
-    """What is certainly unseen on this rank: its integral, and its largest value with the place."""
+    """What is certainly unseen on this rank: its integral, largest value, place and cells."""
 
     amount: float = 0.0
     value: float = 0.0
     place: str = ""
+    cells: set[int] = field(default_factory=set)
 
     def add(self, pieces: _Pieces, values: Array) -> None:
         self.amount += float((values * pieces.sizes).sum())
+        self.cells.update(pieces.cells.tolist())
         if values.max(initial=0) > self.value:
             self.value = float(values.max())
             self.place = point_text(pieces.corners[values.argmax()].mean(axis=0))
@@ -89,10 +90,8 @@ def unseen_sources(system: System) -> list[str]:
     dirichlet = [condition.name for condition in system.law.conditions if condition.is_dirichlet]
     sentences = []
     for name, density, entities in _densities(system):
-        pieces = _first_pieces(system, density, entities, is_interpolated=name in dirichlet)
-        seen_amount = float(reduce(comm, (pieces.seen * pieces.sizes).sum()))
-        finding = _search(system, intervals.in_scalars(density), pieces, seen_amount)
-        if reduce(comm, finding.amount) > _SHARE * seen_amount:
+        finding = _unseen(system, density, entities, is_interpolated=name in dirichlet)
+        if finding is not None:
             value = reduce(comm, finding.value, MPI.MAX)
             place = first_found(comm, finding.place if finding.value == value else None)
             sentences.append(
@@ -103,11 +102,31 @@ def unseen_sources(system: System) -> list[str]:
     return sentences
 
 
+def cells_that_miss(system: System, density: Expr | None) -> list[int]:
+    """Return owned cells whose quadrature points miss a part of a density. Collective."""
+    if density is None or not can_hide(density):
+        return []
+    finding = _unseen(system, density, system.space.owned_cells, is_interpolated=False)
+    return [] if finding is None else sorted(finding.cells)
+
+
+def _unseen(
+    system: System, density: Expr, entities: Array, is_interpolated: bool
+) -> _Finding | None:
+    """Return what is unseen on this rank, unless that of all ranks is too little. Collective."""
+    comm = system.space.comm
+    pieces = _first_pieces(system, density, entities, is_interpolated)
+    seen_amount = float(reduce(comm, (pieces.seen * pieces.sizes).sum()))
+    finding = _search(system, intervals.in_scalars(density), pieces, seen_amount)
+    return finding if reduce(comm, finding.amount) > _SHARE * seen_amount else None
+
+
 def _densities(system: System) -> Iterator[tuple[str, Expr, Array]]:
     """Yield the name, the expression and the cells or facets of each density that could hide."""
     cells = system.space.owned_cells
     law = system.law
-    densities = [("source", law.f, cells), ("reaction", law.c, cells)]
+    source = law.f if law.in_time is None else law.in_time.given
+    densities = [("source", source, cells), ("reaction", law.c, cells)]
     # A thin wire has a large diffusion, and a thin membrane a large inverse.
     densities += [("diffusion", law.diffusivity, cells)]
     densities += [("1 / diffusion", 1 / law.diffusivity, cells)]
@@ -117,11 +136,14 @@ def _densities(system: System) -> Iterator[tuple[str, Expr, Array]]:
         (each.name, each.density, facets) for each, facets in system.source_facets.items()
     ]
     for name, density, entities in densities:
-        if density is None:
-            continue
-        can_hide = _is_sharp(density) and _holds(density, ufl.SpatialCoordinate)
-        if can_hide and not _holds(density, ufl.FacetNormal):
+        if density is not None and can_hide(density) and not law.symbols.species_in(density):
             yield name, density, entities
+
+
+def can_hide(density: Expr) -> bool:
+    """Tell whether a density can have a feature that lies between the quadrature points."""
+    is_narrow = _is_sharp(density) and _holds(density, ufl.SpatialCoordinate)
+    return is_narrow and not _holds(density, ufl.FacetNormal)
 
 
 def _is_sharp(density: Expr) -> bool:
@@ -152,9 +174,7 @@ def _first_pieces(system: System, density: Expr, entities: Array, is_interpolate
     at_vertices = layout.vertex_halo.combine(at_vertices, np.maximum)
 
     corners = layout.x[vertices, : layout.dim]
-    edges = corners[:, 1:] - corners[:, :1]
-    gram = np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))
-    sizes = np.sqrt(gram) / math.factorial(edges.shape[1])
+    sizes = simplex_measures(layout.x[vertices])
     return _Pieces(corners, cells, sizes, at_vertices[vertices].max(axis=1))
 
 

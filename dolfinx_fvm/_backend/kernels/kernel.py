@@ -139,6 +139,11 @@ class Kernel:
         self._coefficients = [known[position] for position in positions if position >= 0]
         self._scratch = batch.LANES * (self.size + sizes["coefficients"])
 
+    @property
+    def placeholders(self) -> set[ufl.Coefficient | ufl.Constant]:
+        """The coefficients that the code reads, and the constants that it may read."""
+        return {*self._coefficients, *self._constants}
+
     def __call__(self, inputs: Inputs, entities: Array) -> Array:
         """Return the results (n, size) for all entities; see `chunks`."""
         results = [values for _, values in self.chunks(inputs, entities)]

@@ -15,6 +15,7 @@ from dolfinx_fvm._backend.parallel import reduce, together
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._discrete.system import System
+from dolfinx_fvm._discrete.wells import rates_of
 from dolfinx_fvm._dual.quadrature import simplex_rule
 from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._mesh.topology import facet_vertices, height
@@ -64,7 +65,7 @@ def of_data(system: System) -> Fingerprint:
     if system.measure.is_revolved:
         found["axisymmetric"] = [1.0, 1.0]
     for i, source in enumerate(system.law.point_sources):
-        rate = float(np.asarray(system.data[source.rate]))
+        rate = float(rates_of(source, system.method, system.data).mean())
         numbers = [rate, len(source.points), *source.points.sum(axis=0).tolist()]
         found[f"the point source {i}"] = [part for x in numbers for part in (x, abs(x))]
     return found

@@ -1,0 +1,268 @@
+"""PETSc's Newton method with a line search, for the species on one mesh after another."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_fvm._algebra import krylov, options
+from dolfinx_fvm._algebra.blocks import Blocks
+from dolfinx_fvm._algebra.equations import free_dropped
+from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._algebra.scaling import Nonlinear, Scaling, mean_squares
+from dolfinx_fvm._backend.arrays import Array
+
+_Reason = PETSc.SNES.ConvergedReason
+
+_DRIFT = 1e3  # The scaling is renewed when the allowed error is this far from its unit.
+_ROUNDS = 12  # The most times that one solve starts anew.
+_RESPITE = 30  # The solves for which Jacobi's method rests after its first failure.
+_NOT_FINITE = "the equations are not finite"
+_CAUSES = {
+    _Reason.DIVERGED_MAX_IT: "it took too many iterations",
+    _Reason.DIVERGED_LINE_SEARCH: "its line search found no better values",
+    _Reason.DIVERGED_LOCAL_MIN: "its line search found no better values",
+    _Reason.DIVERGED_LINEAR_SOLVE: "a linear system was singular, or too hard for its solver",
+}
+
+
+class Accuracy(NamedTuple):
+    """The error that a solve may leave, as a root mean square for each species.
+
+    Attributes:
+        absolute: (species,), what is always allowed.
+        relative: The share of u - origin that is allowed, if that is more.
+        origin: (species, owned), or a number.
+    """
+
+    absolute: Array
+    relative: float
+    origin: Array | float = 0.0
+
+
+class Root(NamedTuple):
+    """The values for which the residual was last evaluated, and why they are no root, or None."""
+
+    values: Array
+    iterations: int
+    failure: str | None
+
+
+class _Round:
+    """PETSc's callbacks for one run from a guess. Its unknown is the scaled change of u.
+
+    Attributes:
+        u: The values of the latest residual.
+        allowed: The error that they may have, by species.
+        errors: The estimate of their errors, by species, over what is allowed.
+        has_drifted: Whether the scaling no longer fits.
+    """
+
+    def __init__(self, equations: Nonlinear, guess: Array, accuracy: Accuracy) -> None:
+        self._equations = equations
+        self._accuracy = accuracy
+        self._guess = self.u = guess
+        self.linearisation = equations.linearised(guess)
+        self._residual = equations.residual(guess)
+        self._calls = 0
+        self.has_drifted = False
+        self.scaling: Scaling
+        self._measure(step=None)
+
+    @property
+    def units(self) -> Array:
+        """The size in which to measure each species. One that has none yet is left out."""
+        units = np.where(self.allowed > 0, self.allowed, self._accuracy.relative * self._bounds)
+        return np.where(units > 0, units, 1e30 * units.max())
+
+    def fits(self, scaling: Scaling) -> bool:
+        """Tell whether a scaling measures the species about as we would."""
+        return bool((np.abs(np.log(self.units / scaling.units)) < np.log(_DRIFT)).all())
+
+    def function(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        """Evaluate the residual, which the first call finds done."""
+        if self._calls:
+            change = self.scaling.change(x.array_r)
+            self.u = np.where(self._equations.fixed, self._guess, self._guess + change)
+            self._residual = self._equations.residual(self.u)
+        self._calls += 1
+        f.array_w[:] = self.scaling.scaled(self._residual)
+
+    def jacobian(self, snes: PETSc.SNES, *_: object) -> None:
+        """Evaluate the Jacobian likewise, and ask the linear solver for what is still missing."""
+        if snes.getIterationNumber():
+            self.scaling.update(self._equations.linearised(self.u))
+        missing = float(np.clip(0.3 / self.errors.max(), 1e-7, 0.1))
+        snes.getKSP().setTolerances(
+            rtol=missing if self._equations.is_exact else max(missing, 0.01)
+        )
+
+    def test(self, snes: PETSc.SNES, iteration: int, _: object) -> int:
+        """Stop when the residual or the last step is small enough."""
+        if iteration == 0:
+            return _Reason.ITERATING
+        if self.has_converged(snes):
+            return _Reason.CONVERGED_FNORM_ABS
+        self.has_drifted = not self.fits(self.scaling)
+        return _Reason.DIVERGED_DTOL if self.has_drifted else _Reason.ITERATING
+
+    def has_converged(self, snes: PETSc.SNES) -> bool:
+        """Measure the errors after a step."""
+        self._measure(self.scaling.change(snes.getSolutionUpdate().array_r))
+        return bool((self.errors <= 1).all())
+
+    def _measure(self, step: Array | None) -> None:
+        accuracy = self._accuracy
+        rows = [self._residual / self.linearisation.inertia, self.u - accuracy.origin, self.u]
+        found = mean_squares(self._equations, np.array(rows if step is None else [*rows, step]))
+        self._bounds, sizes, magnitudes = found[:3]
+        round_off = 20 * np.finfo(float).eps * magnitudes
+        self.allowed = np.max([accuracy.absolute, accuracy.relative * sizes, round_off], axis=0)
+        errors = self._bounds
+        if step is not None:  # The step says nothing of a species that the scaling has left out.
+            is_seen = self.scaling.units <= _DRIFT * self.allowed
+            errors = np.where(is_seen, np.minimum(errors, found[3]), errors)
+        self.errors = errors / np.maximum(self.allowed, 1e-100 * errors + 1e-300)
+
+
+class Newton:
+    """Keeps PETSc's solver for as long as the mesh stays. All calls are collective.
+
+    Attributes:
+        allowed: The error of each species that the latest solve was allowed.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, d: int, user: Options | None, is_convective: bool, is_step: bool
+    ) -> None:
+        """Take the user's `petsc_options`, and whether the equations are those of a time step."""
+        self._comm = comm
+        self._d = d
+        self._user = options.checked(user)
+        self._is_convective = is_convective
+        self._is_step = is_step
+        self._blocks: Blocks | None = None
+        self._solvers: list[Options] = []  # The linear solvers that are left, the present first.
+        self._snes: PETSc.SNES | None = None
+        self._scaling: Scaling | None = None
+        self.allowed = np.zeros(1)
+        self._respite = 0
+        self._next_respite = _RESPITE
+
+    def solve(self, equations: Nonlinear, guess: Array, accuracy: Accuracy) -> Root:
+        """Find a root from a guess that has the given values."""
+        self._respite -= 1
+        if equations.blocks is not self._blocks or self._respite == 0:
+            self._start(equations)
+        iterations = 0
+        with np.errstate(all="ignore"):  # A trial may overflow; the line search then steps back.
+            for _ in range(_ROUNDS):
+                run = _Round(equations, guess, accuracy)
+                if not np.isfinite(run.errors).all():
+                    return Root(guess, iterations, _NOT_FINITE)
+                if not run.errors.any():
+                    self.allowed = run.allowed
+                    self._scaling = None
+                    return Root(guess, iterations, None)
+                run.scaling = self._scaling_for(equations, run)
+                with self._solver(equations) as snes:
+                    reason = _iterate(snes, run, equations.blocks)
+                iterations += snes.getIterationNumber()
+                # At round-off, the line search cannot tell better from worse.
+                is_stuck = reason in (_Reason.DIVERGED_LINE_SEARCH, _Reason.DIVERGED_LOCAL_MIN)
+                if reason > 0 or (is_stuck and run.has_converged(snes)):
+                    self.allowed = run.allowed
+                    return Root(run.u, iterations, None)
+                guess = run.u
+                is_linear_fault = reason == _Reason.DIVERGED_LINEAR_SOLVE
+                if not (run.has_drifted or (is_linear_fault and self._take_next_solver())):
+                    break
+        return Root(guess, iterations, _CAUSES.get(reason, "it diverged"))
+
+    def solve_linear(self, rhs: Array, given: Array | None, rtol: float) -> Array | None:
+        """Solve with the latest Jacobian and changes of the given values, or return None."""
+        if self._scaling is None or self._snes is None or self._blocks is None:
+            return np.zeros_like(rhs)  # The guess was a root, so nothing moves.
+        x, b = self._blocks.matrix.createVecs()
+        b.array_w[:] = self._scaling.scaled(rhs, given)
+        ksp = self._snes.getKSP()
+        ksp.setTolerances(rtol=rtol)
+        ksp.solve(b, x)
+        return self._scaling.change(x.array_r) if ksp.getConvergedReason() > 0 else None
+
+    def forget(self) -> None:
+        """Free the solver and the matrix."""
+        self._blocks = None
+        self._scaling = None
+        self._snes = None
+        free_dropped(self._comm)
+
+    def _start(self, equations: Nonlinear) -> None:
+        self.forget()
+        self._blocks = equations.blocks
+        size = equations.blocks.matrix.size[0]
+        self._solvers = options.for_one_mesh(self._comm, self._d, size, self._is_convective, False)
+        if self._is_step and self._respite <= 0 and size > options.LU_BEATS_JACOBI[self._d]:
+            self._solvers.insert(0, options.for_time_step(len(equations.fixed)))
+
+    def _take_next_solver(self) -> bool:
+        """Give up the present linear solver, and tell whether there is another."""
+        has_chosen = any(key.startswith(("pc_", "ksp_")) for key in self._user)
+        if has_chosen or len(self._solvers) == 1:
+            return False
+        if "jacobi" in str(self._solvers.pop(0)["pc_type"]):
+            self._respite = self._next_respite
+            self._next_respite *= 2
+        self._snes = None
+        return True
+
+    def _scaling_for(self, equations: Nonlinear, run: _Round) -> Scaling:
+        """Return the scaling with the matrix filled. While both stay, so does a factorisation."""
+        scaling = self._scaling
+        if (
+            scaling is None
+            or scaling.linearisation is not run.linearisation
+            or not run.fits(scaling)
+        ):
+            self._scaling = scaling = Scaling(equations, run.linearisation, run.units)
+            if self._solvers[0]["pc_type"] == "gamg" or "pc_type" in self._user:
+                _tell_constants(equations, scaling)
+        return scaling
+
+    @contextlib.contextmanager
+    def _solver(self, equations: Nonlinear) -> Iterator[PETSc.SNES]:
+        """Give the solver. A new one reads its options until the end of the block."""
+        if self._snes is not None:
+            yield self._snes
+            return
+        self._snes = snes = PETSc.SNES().create(self._comm)
+        defaults = {**self._solvers[0], **options.for_newton(self._is_step, equations.is_exact)}
+        with krylov.database(snes, options.overridden(defaults, self._user)):
+            snes.setFromOptions()
+            yield snes
+
+
+def _iterate(snes: PETSc.SNES, run: _Round, blocks: Blocks) -> int:
+    """Run Newton's method, and return PETSc's reason for its end."""
+    x, f = blocks.matrix.createVecs()
+    snes.setFunction(run.function, f)
+    snes.setJacobian(run.jacobian, blocks.matrix)
+    snes.setConvergenceTest(run.test)
+    snes.solve(None, x)
+    return int(snes.getConvergedReason())
+
+
+def _tell_constants(equations: Nonlinear, scaling: Scaling) -> None:
+    """Tell algebraic multigrid what a constant of each species looks like after the scaling."""
+    matrix = equations.blocks.matrix
+    vectors = []
+    for unit in np.eye(len(equations.fixed)):
+        vector = matrix.createVecRight()
+        vector.array_w[:] = scaling.vector(unit[:, None])
+        vector.normalize()
+        vectors.append(vector)
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))

@@ -1,0 +1,135 @@
+"""From the systems of successive levels to their solutions, for nonlinear laws and for species."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_fvm._algebra import options
+from dolfinx_fvm._algebra.blocks import extended
+from dolfinx_fvm._algebra.equations import multiply
+from dolfinx_fvm._algebra.krylov import ConvergenceError
+from dolfinx_fvm._algebra.newton import Accuracy, Newton, Root
+from dolfinx_fvm._algebra.options import Options
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import reduce
+from dolfinx_fvm._backend.stopwatch import Stopwatch
+from dolfinx_fvm._discrete import terms
+from dolfinx_fvm._discrete.definite import fault_of_diffusion
+from dolfinx_fvm._discrete.implicit import Implicit
+from dolfinx_fvm._discrete.initial import Initial
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.rates import Rates
+from dolfinx_fvm._discrete.system import Approximation, System
+
+_RTOL = 1e-10
+_LIMITED_RTOL = 1e-9
+
+
+class NewtonSolver:
+    """Solves each level in full, from the last level's solution. All calls are collective."""
+
+    def __init__(
+        self,
+        methods: Sequence[Method],
+        initial: Initial | None,
+        user: Options | None,
+        watch: Stopwatch,
+    ) -> None:
+        """Compile the terms. `initial` is the first guess, and `user` has the `petsc_options`."""
+        measure = methods[0].measure
+        for method in methods:
+            _require_anchor(method)
+            method.cached(terms.gains)
+        is_convective = any(method.law.b is not None for method in methods)
+        self._newton = Newton(measure.comm, measure.d, user, is_convective, is_step=False)
+        default = _LIMITED_RTOL if methods[0].is_limited else _RTOL
+        rtol = float(options.checked(user).get("snes_rtol") or default)
+        self._accuracy = Accuracy(np.zeros(len(methods)), rtol)
+        self._initial = initial
+        self._watch = watch
+        self._u: Array | None = None  # The latest level's values, and its forest's identity.
+        self._identity: int | None = None
+
+    def solve(self, systems: Sequence[System]) -> list[Approximation]:
+        """Solve the next level. Its mesh is the latest one's refinement, if there is a latest."""
+        with self._watch("assemble"):
+            equations = Implicit(Rates(systems))
+        with self._watch("solve"):
+            root = self._root(equations)
+            self._newton.forget()
+            self._u = root.values
+            self._identity = systems[0].space.forest.identity
+            frozen = equations.rates.frozen(root.values)
+            for system in frozen:
+                if fault := fault_of_diffusion(system):
+                    raise ConvergenceError(
+                        f"Newton's method has found values for which {fault}. Give a first guess "
+                        "nearer to the solution as initial=, or check the law for that range of u."
+                    )
+            values = extended(systems[0].space.halo, root.values)
+            pairs = zip(frozen, values, strict=True)
+            return [Approximation(system, [u], root.iterations) for system, u in pairs]
+
+    def continue_from(self, level: Sequence[Approximation]) -> None:
+        """Take a stored level as the latest."""
+        space = level[0].system.space
+        self._u = np.array([each.parts[0][: space.halo.owned] for each in level])
+        self._identity = space.forest.identity
+
+    def finish(self, rough: Sequence[Approximation]) -> list[Approximation]:
+        """Solve a level again, from its own values."""
+        self.continue_from(rough)
+        return self.solve([each.system for each in rough])
+
+    def _root(self, equations: Implicit) -> Root:
+        guesses = self._guesses(equations.rates)
+        iterations = 0
+        for guess in guesses:
+            root = equations.solve(self._newton, guess, self._accuracy)
+            iterations += root.iterations
+            if root.failure is None:
+                return root._replace(iterations=iterations)
+        advice = (
+            "Give a first guess as initial=, such as the solution for milder data, at which the "
+            "data are finite and A is positive. Or approach the steady state with evolve. If that "
+            "does not settle, the problem may have no steady solution."
+        )
+        try:
+            equations.rates.check(np.where(equations.fixed, equations.rates.given, guesses[0]))
+        except ValueError as error:
+            raise ValueError(f"For the first guess, {error} {advice}") from None
+        raise ConvergenceError(
+            f"Newton's method did not converge on {equations.rates.space.layout.cell_halo.total:,} "
+            f"cells: {root.failure} after {iterations} iterations. {advice}"
+        )
+
+    def _guesses(self, rates: Rates) -> list[Array]:
+        """Return the first guesses to try in turn."""
+        space = rates.space
+        if self._u is not None and space.forest.identity == self._identity:
+            return [self._u]
+        if self._u is not None:
+            prolongation = space.prolongation()
+            return [np.array([multiply(prolongation, species) for species in self._u])]
+        if self._initial is not None:
+            return [self._initial.values(space)]
+        sums, counts = reduce(space.comm, [rates.given.sum(axis=1), rates.fixed.sum(axis=1)])
+        means = sums / np.maximum(counts, 1)
+        # Many laws degenerate at 0, as radiation and a porous medium do.
+        levels = [means] if means.all() else [means, np.where(means, means, 1.0)]
+        return [each[:, None].repeat(space.halo.owned, axis=1) for each in levels]
+
+
+def _require_anchor(method: Method) -> None:
+    """Refuse a species whose level nothing can fix."""
+    law = method.law
+    symbols = law.symbols
+    densities = [each.g for each in law.conditions] + [each.density for each in law.facet_sources]
+    is_held = any(each.is_dirichlet or each.alpha is not None for each in law.conditions)
+    has_outlet = law.b is not None and any(each.is_total for each in law.conditions)
+    if not (is_held or has_outlet or law.c is not None or symbols.species_in(law.f, *densities)):
+        raise ValueError(
+            f"Nothing fixes the level of {symbols.own}: it has no Dirichlet or Robin condition and "
+            "no reaction. A mean of 0 is chosen only for one linear equation. Add a condition, or "
+            "use evolve, which keeps the initial amount."
+        )

@@ -1,0 +1,1 @@
+"""Runs in time. `march.py` is the place to start reading."""

@@ -1,0 +1,209 @@
+"""The bounds that the equation keeps, restored where a step has passed them. Calls are collective.
+
+A scheme of second order can overshoot, and so can a mesh with obtuse cells. The boxes that are
+beyond a bound then trade the excess with their neighbours, which is one more flux between boxes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import any_rank, reduce
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.space import Space
+from dolfinx_fvm._problem.expressions import terminals_of
+from dolfinx_fvm._time.sizes import root_mean_square
+from dolfinx_fvm._time.state import Grid, State
+
+_REACHES = (1, 2, 2, 4, 8)  # In cells, for one round of trading after another.
+_NEGLIGIBLE = 0.01  # Of the solver's tolerance. So much may stay as a difference of Q from M(u).
+
+
+class Stage(NamedTuple):
+    """The time for the data, and the values (species, owned) that a stage has found."""
+
+    t: float
+    u: Array
+
+
+class Bound(NamedTuple):
+    """sign · (u - level) ≥ 0, for the species with an index."""
+
+    species: int
+    level: float
+    sign: int
+
+
+class Restored(NamedTuple):
+    """The result of trading.
+
+    Attributes:
+        u: The values, within the bounds.
+        traded: What each box has gained from its neighbours.
+        unsettled: (species,), the amount for which no neighbour was found, unless it is negligible.
+    """
+
+    u: Array
+    traded: Array
+    unsettled: Array
+
+
+def passed_bounds(old: State, stages: Sequence[Stage], tau: float, noise: Array) -> list[Bound]:
+    """Return the bounds that the last stage passes, although the equation keeps them.
+
+    A level is a lower bound if the old and the Dirichlet values are above it, and no box would
+    lose anything if u were that constant. We try the old extremes, and 0.
+
+    Args:
+        old: The state before the step.
+        stages: The stages.
+        tau: The length of the step.
+        noise: (species,), the error that the solver may leave.
+    """
+    grid = old.grid
+    fixed = grid.rates.fixed
+    given = [np.where(fixed, stage.u, old.u) for stage in stages]
+    before, after = (_extremes(grid.space, each) for each in ([old.u, *given], [stages[-1].u]))
+    is_positive = before[0] >= 0
+    bounds = []
+    for species, method in enumerate(grid.methods):
+        for sign, known, found in zip((1, -1), before[:, species], after[:, species], strict=True):
+            levels = [known] if method.cached(_keeps_extremes) else []
+            if sign > 0 and known >= 0 and levels != [0]:
+                levels.append(0.0)
+            for level in levels:
+                bound = Bound(species, level, sign)
+                if sign * (found - level) >= 0:
+                    break
+                if _holds(grid, bound, stages, is_positive, noise[species] / tau):
+                    bounds.append(bound)
+                    break
+    return bounds
+
+
+def restored(grid: Grid, u: Array, bounds: Sequence[Bound], noise: Array) -> Restored:
+    """Bring values within some bounds, by trading amounts between near boxes."""
+    space = grid.space
+    u = u.copy()
+    traded = np.zeros_like(u)
+    unsettled = np.zeros(len(u))
+    for species, level, sign in bounds:
+        is_free = ~grid.rates.fixed[species]
+        weights = is_free * grid.equations.capacities[species].clip(min=0)
+        divisors = np.where(weights > 0, weights, np.inf)
+        margins = sign * weights * (u[species] - level)
+        before = margins
+        for reach in (*_REACHES, 0):
+            lacking = np.maximum(-margins, 0)
+            lack, room = reduce(space.comm, [lacking.sum(), margins.clip(min=0).sum()])
+            size = root_mean_square(space, lacking / divisors)
+            if size <= _NEGLIGIBLE * noise[species] and lack <= 0.1 * room:
+                break
+            if reach == 0 or room == 0:
+                unsettled[species] += lack
+                break
+            margins = _after_trading(space, margins, reach)
+        gained = sign * (margins - before)
+        traded[species] += gained
+        u[species] = (np.maximum if sign > 0 else np.minimum)(u[species] + gained / divisors, level)
+    return Restored(u, traded, unsettled)
+
+
+def with_total(grid: Grid, u: Array, amounts: Array, noise: Array) -> tuple[Array, Array]:
+    """Return values near u, within its extremes if they can be, whose amounts have a given sum.
+
+    The change is of the size of the solver's error. Returns these values, and M of them.
+    """
+    space = grid.space
+    is_free = ~grid.rates.fixed
+    capacities = grid.equations.capacities
+    least, greatest = _extremes(space, [u])[:, :, None]
+    inner = (
+        is_free * (u - least) * ((greatest - u) / np.where(greatest > least, greatest - least, 1))
+    )
+    shapes = np.array([inner, is_free * np.abs(u)])
+    held = grid.storage.amounts(u)
+    sums = [
+        (amounts - held).sum(axis=1),
+        np.abs(held).sum(axis=1),
+        *(shapes * capacities).sum(axis=2),
+    ]
+    lack, size, inner_slope, outer_slope = reduce(space.comm, sums)
+    is_inner = np.abs(lack) < 0.5 * inner_slope
+    shape = np.where(is_inner[:, None], *shapes)
+    slope = np.where(is_inner, inner_slope, outer_slope)
+    lengths = root_mean_square(space, shape)
+    for _ in range(8):
+        factors = (lack / np.where(slope > 0, slope, np.inf)).clip(min=-1)
+        # Where nothing can be stored, as in saturated soil, the amounts say nothing of u.
+        factors[(np.abs(lack) <= 1e-15 * size) | (np.abs(factors) * lengths > 100 * noise)] = 0
+        if not factors.any():
+            break
+        u = u + factors[:, None] * shape
+        held = grid.storage.amounts(u)
+        if grid.storage.is_linear:
+            break
+        left = reduce(space.comm, (amounts - held).sum(axis=1))
+        slope = np.where(factors != 0, (lack - left) / np.where(factors != 0, factors, 1), slope)
+        lack = left
+    return u, held
+
+
+def _extremes(space: Space, arrays: Sequence[Array]) -> Array:
+    """Return the least and the greatest values (2, species) in some arrays (species, owned)."""
+    ends = [[-u.min(axis=1, initial=np.inf), u.max(axis=1, initial=-np.inf)] for u in arrays]
+    return reduce(space.comm, np.max(ends, axis=0), MPI.MAX) * [[-1], [1]]
+
+
+def _holds(
+    grid: Grid, bound: Bound, stages: Sequence[Stage], is_positive: Array, slack: float
+) -> bool:
+    """Tell whether no box would leave a bound if it were there, by more than a rate of u."""
+    species, level, sign = bound
+    rates = grid.rates
+    if rates.keeps_constants(species):
+        return True
+    allowed = -1e-3 * slack * np.abs(grid.equations.capacities[species])
+    result = True
+    for stage in reversed(stages):
+        rates.set_time(stage.t)
+        u = np.where(is_positive[:, None], stage.u.clip(min=0), stage.u)
+        u[species] = level
+        is_kept = sign * rates.gains(u).boxes[species] >= allowed
+        if any_rank(grid.space.comm, not (is_kept | rates.fixed[species]).all()):
+            result = False
+            break
+    rates.set_time(stages[-1].t)
+    return result
+
+
+def _keeps_extremes(method: Method) -> bool:
+    """Tell whether the rates at the stages suffice to judge any level, and not only 0."""
+    law = method.law
+    symbols = law.symbols
+    species = symbols.species_in(law.storage, *law.data.values())
+    return species == [symbols.own] and symbols.t not in terminals_of(law.storage)
+
+
+def _after_trading(space: Space, margins: Array, reach: int) -> Array:
+    """Let each box with a negative margin take from those within reach, in proportion to theirs."""
+    cells = space.unknowns[: space.layout.owned]
+
+    def around(values: Array) -> Array:
+        for _ in range(reach):
+            by_cell = np.einsum("ci->c", space.halo.extend(values).take(cells))
+            sums = space.sum_by_unknown(space.owned_cells, by_cell.repeat(cells.shape[1]))
+            values = space.halo.collect(sums)
+        return values
+
+    offers = margins.clip(min=0)
+    in_reach = around(offers)
+    # A box asks for this share of each offer, but never for more than all that is in reach.
+    asked = np.minimum(np.maximum(-margins, 0), in_reach) / np.maximum(in_reach, 1e-300)
+    demands = around(asked)
+    granted = offers / np.maximum(demands, 1)
+    return margins + asked * around(granted) - demands * granted

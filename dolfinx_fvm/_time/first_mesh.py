@@ -1,0 +1,125 @@
+"""The mesh on which a run in time starts. All calls are collective."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_fvm._algebra.blocks import extended
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import any_rank, reduce
+from dolfinx_fvm._discrete.initial import Formula, Initial
+from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.space import Space
+from dolfinx_fvm._discrete.system import System, system_in
+from dolfinx_fvm._mesh.adaptive import mesh_of
+from dolfinx_fvm._mesh.forest import Forest
+from dolfinx_fvm._mesh.projection import gaps
+from dolfinx_fvm._mesh.topology import facet_vertices
+from dolfinx_fvm._review.sources import can_hide, cells_that_miss
+from dolfinx_fvm._time.remeshing import Budget, remeshed, squared_errors, wish_for
+from dolfinx_fvm._time.sizes import Sizes
+
+_MOST_ROUNDS = 60
+
+
+def with_floor(forest: Forest, methods: Sequence[Method], rtol: float, limit: float) -> Forest:
+    """Return the coarsest mesh of a run, whose `floor` keeps it from merging further.
+
+    That is the given mesh. If it comes from another run, the floor of that one holds, unless the
+    data have `Function`s that need its cells.
+
+    A mesh that follows curved shapes would change its volume in each step, and no amount could be
+    kept. So it is refined to the tolerance first, and then stays that polyhedron.
+    """
+    has_functions = any(method.law.symbols.functions for method in methods)
+    if forest.floor is not None and not (has_functions or forest.projections):
+        return forest
+    for _ in range(_MOST_ROUNDS if forest.projections else 0):
+        finer = remeshed(forest, _curved_cells(forest, rtol), limit, may_merge=False)
+        if finer is forest:
+            break
+        forest = finer
+    return replace(forest, projections={}, floor=forest.tree)
+
+
+def fitted(
+    forest: Forest,
+    initial: Initial,
+    methods: Sequence[Method],
+    rtol: float,
+    atol: Array,
+    limit: float,
+) -> Forest:
+    """Refine a mesh until it resolves the initial values."""
+    for _ in range(_MOST_ROUNDS):
+        missing = initial.missing_bisections(forest).clip(max=forest.layout.dim + 1)
+        finer = remeshed(forest, missing, limit, may_merge=False)
+        if finer is forest:
+            break
+        forest = finer
+    may_miss = True
+    for _ in range(_MOST_ROUNDS):
+        space = Space(mesh_of(forest), methods[0].measure)
+        bisections, is_resolved = _wanted(space, initial, rtol, atol, limit)
+        if may_miss:
+            unseen = _unseen_cells(space, initial, methods[0])
+            may_miss = any_rank(space.comm, unseen)
+            bisections[unseen] = forest.layout.dim + 1
+        finer = (
+            remeshed(forest, bisections, limit, may_merge=False)
+            if may_miss or not is_resolved
+            else forest
+        )
+        if finer is forest:
+            break
+        forest = finer
+    return forest
+
+
+def unseen_source_cells(systems: Sequence[System]) -> list[int]:
+    """Return the owned cells that miss a part of a source, at the systems' time."""
+    sources = [(system, system.law.in_time.given) for system in systems if system.law.in_time]
+    return [cell for system, source in sources for cell in cells_that_miss(system, source)]
+
+
+def _wanted(
+    space: Space, initial: Initial, rtol: float, atol: Array, limit: float
+) -> tuple[Array, bool]:
+    """Return the bisections that the initial values want, and whether they can do without."""
+    u = initial.values(space)
+    volumes = space.volumes[: space.layout.owned]
+    misfits = np.zeros((len(u), volumes.size))
+    for species, values in enumerate(extended(space.halo, u)):
+        given = initial.species[species]
+        if isinstance(given, Formula):
+            misfits[species] = given.squared_errors(space, values)
+    # The vertices may miss all of a narrow feature.
+    missed = np.sqrt(reduce(space.comm, misfits.sum(axis=1)) / space.domain_volume)
+    tolerances = np.fmax(rtol * np.maximum(Sizes.of(space, u).size, missed), atol)
+    squares, length = squared_errors(space, u, tolerances)
+    divisors = np.where(tolerances > 0, tolerances, np.inf)[:, None]
+    squares = np.maximum(squares, (misfits / divisors / divisors).sum(axis=0) / volumes)
+    wish = wish_for(space, squares, length, rtol, Budget.whole(limit))
+    return wish.bisections, wish.error <= 0.8 or not wish.wants_refining
+
+
+def _unseen_cells(space: Space, initial: Initial, method: Method) -> list[int]:
+    formulas = [each for each in initial.species if isinstance(each, Formula)]
+    cells = []
+    for formula in formulas:
+        if can_hide(formula.expression):
+            system = replace(system_in(space, method), data=formula.data(space))
+            cells += cells_that_miss(system, formula.expression)
+    return cells
+
+
+def _curved_cells(forest: Forest, rtol: float) -> Array:
+    """Return one bisection for each cell with a side whose sag changes the volume beyond rtol."""
+    layout = forest.layout
+    facets, sags = gaps(layout, forest.facet_groups, forest.projections)
+    sizes = np.ptp(layout.x[facet_vertices(layout.cells, facets)], axis=1)
+    bisections = np.zeros(layout.owned)
+    # A regular polygon lacks 10.7 (sag / side)² of its circle's area.
+    bisections[facets[20 * sags**2 > rtol * (sizes**2).sum(axis=1), 0]] = layout.dim > 1
+    return bisections

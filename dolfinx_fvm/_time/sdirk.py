@@ -1,0 +1,159 @@
+"""One step of the L-stable scheme SDIRK2 on one mesh. docs/time.md has the formulas."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_fvm._algebra.newton import Accuracy, Newton
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import reduce
+from dolfinx_fvm._discrete.rates import Gains
+from dolfinx_fvm._time.bounds import Stage, passed_bounds, restored, with_total
+from dolfinx_fvm._time.state import State
+
+GAMMA = 1 - 1 / math.sqrt(2)
+
+
+class StepError(Exception):
+    """A stage has no solution that Newton's method can find. The message says why."""
+
+
+class Flows(NamedTuple):
+    """What a step has changed in the whole domain. The arrays are (species,).
+
+    Attributes:
+        source: What the sources and reactions have added.
+        outflow: What has left through the boundary.
+        rescaled: What had to be taken from all boxes, to keep the bounds.
+        amount: The integral of m(u) afterwards.
+        turnover: That of |m(u)|.
+    """
+
+    source: Array
+    outflow: Array
+    rescaled: Array
+    amount: Array
+    turnover: Array
+
+
+class Trial(NamedTuple):
+    """A step that has yet to be accepted. The arrays are (species, owned).
+
+    Attributes:
+        state: Where it ends.
+        early: The values of its first stage.
+        error: The estimate of its error in u.
+        correction: By how much u was changed to keep its bounds.
+        flows: Its balance.
+    """
+
+    state: State
+    early: Array
+    error: Array
+    correction: Array
+    flows: Flows
+
+
+class _Solved(NamedTuple):
+    stage: Stage
+    gains: Gains
+
+
+class Stepper:
+    """Takes steps. All calls are collective.
+
+    Attributes:
+        iterations: Those of Newton's method so far.
+    """
+
+    def __init__(self, newton: Newton, has_switches: bool, estimates_error: bool) -> None:
+        """Take whether the data jump in time, and whether the step's error is needed."""
+        self.iterations = 0
+        self._newton = newton
+        self._has_switches = has_switches
+        self._estimates_error = estimates_error
+
+    def trial(self, old: State, t: float, accuracy: Accuracy) -> Trial:
+        """Go from a state to a later time.
+
+        Raises:
+            StepError: If Newton's method fails.
+        """
+        tau = t - old.t
+        theta = GAMMA * tau
+        # Data that jump where the step starts or ends count with their values inside it.
+        margin = min(16 * math.ulp(t), 0.01 * tau) if self._has_switches else 0.0
+        at_start = self._dirichlet_values(old, old.t + margin)
+
+        guess = old.u + theta * old.slope
+        first = self._stage(old, old.t + theta, theta, old.amounts, guess, accuracy)
+        early = first.stage.u
+        held_early = old.grid.storage.amounts(early)
+        known = old.amounts + (tau - theta) * first.gains.boxes
+        guess = old.u + (early - old.u) / GAMMA
+        second = self._stage(old, t - margin, theta, known, guess, accuracy)
+        late = second.stage.u
+        error = self._error(first, second, theta, at_start)
+        weighted = [(tau - theta, first.gains), (theta, second.gains)]
+
+        noise = np.maximum(accuracy.absolute, self._newton.allowed)
+        bounds = passed_bounds(old, [first.stage, second.stage], tau, noise)
+        kept = restored(old.grid, late, bounds, noise)
+        if kept.unsettled.any():  # The implicit Euler method keeps them, on a good mesh.
+            second = self._stage(old, t - margin, tau, old.amounts, kept.u, accuracy)
+            weighted = [(tau, second.gains)]
+            kept = restored(old.grid, second.stage.u, bounds, noise)
+
+        grid = old.grid
+        fixed = grid.rates.fixed
+        gained = sum(weight * gains.boxes for weight, gains in weighted)
+        source = sum(weight * gains.source for weight, gains in weighted)
+        inflow = sum(weight * gains.inflow for weight, gains in weighted)
+        amounts = old.amounts + gained + kept.traded
+        # A box with a Dirichlet value holds what that says. The rest has crossed the boundary.
+        left = np.where(fixed, amounts - grid.storage.amounts(kept.u), 0.0)
+        amounts -= left
+        is_rescaled = kept.unsettled > 0
+        u, held = with_total(grid, kept.u, amounts, np.where(is_rescaled, np.inf, noise))
+        if is_rescaled.any():
+            rest = reduce(grid.space.comm, (amounts - held).sum(axis=1))
+            amounts = np.where(
+                is_rescaled[:, None], held + rest[:, None] * grid.space.shares, amounts
+            )
+
+        sums = [source, left.sum(axis=1) - inflow, held.sum(axis=1), np.abs(held).sum(axis=1)]
+        source, outflow, amount, turnover = reduce(grid.space.comm, sums)
+        growth = np.where(fixed, (held - held_early) / (tau - theta), second.gains.boxes)
+        state = State(grid, t, amounts, u, (late - early) / (tau - theta), growth)
+        flows = Flows(source, outflow, kept.unsettled, amount, turnover)
+        return Trial(state, early, error, u - late, flows)
+
+    def _dirichlet_values(self, old: State, t: float) -> Array:
+        return old.grid.rates.given_at(t) if self._estimates_error else old.u
+
+    def _stage(
+        self, old: State, t: float, theta: float, known: Array, guess: Array, accuracy: Accuracy
+    ) -> _Solved:
+        """Solve M(u) - known = θ F(u, t). Where the guess fails, start from the old values."""
+        equations = old.grid.equations
+        equations.set_stage(t, theta, known)
+        for start in (guess, old.u):
+            root = equations.solve(self._newton, start, accuracy)
+            self.iterations += root.iterations
+            if root.failure is None:
+                return _Solved(Stage(t, root.values), equations.gains)
+            if root.iterations and self._estimates_error:  # A shorter step is the better remedy.
+                break
+        raise StepError(root.failure)
+
+    def _error(self, first: _Solved, second: _Solved, theta: float, at_start: Array) -> Array:
+        """Return the difference from a step of first order, as far as it outlasts a stage."""
+        if not self._estimates_error:
+            return np.zeros_like(at_start)
+        of_values = second.stage.u - at_start - (first.stage.u - at_start) / GAMMA
+        of_amounts = theta * (second.gains.boxes - first.gains.boxes)
+        error = self._newton.solve_linear(of_amounts, of_values, rtol=0.05)
+        if error is None:
+            raise StepError("the linear solver failed")
+        return error
