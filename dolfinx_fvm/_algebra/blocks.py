@@ -44,6 +44,10 @@ class Blocks:
         """Return new values. Not collective."""
         return np.zeros((self._count, self._count, self._rows.size))
 
+    def empty_block(self) -> Rows:
+        """Return new couplings of one species to one. Not collective."""
+        return self._pattern._replace(values=np.zeros(self._rows.size))
+
     def block(self, values: Array, row: int, column: int) -> Rows:
         """Return a view of the couplings of one species to another. Not collective."""
         return self._pattern._replace(values=values[row, column])

@@ -84,3 +84,20 @@ int64_t copy_block(int64_t n, int32_t width, const int32_t *offsets, const int32
   }
   return end;
 }
+
+/* Add the element vectors of the listed cells to the sums of their unknowns. */
+void add_vectors(int32_t width, const int32_t *cells, int64_t n, const int32_t *which,
+                 const double *vectors, double *sums) {
+  for (int64_t e = 0; e < n; e++)
+    for (int i = 0; i < width; i++) sums[cells[(int64_t)which[e] * width + i]] += *vectors++;
+}
+
+/* Write the sum of a_ij (u_j - u_i) for each row i. */
+void multiply_differences(int64_t rows, const int32_t *offsets, const int32_t *columns,
+                          const double *values, const double *u, double *sums) {
+  for (int64_t i = 0; i < rows; i++) {
+    double sum = 0;
+    for (int32_t k = offsets[i]; k < offsets[i + 1]; k++) sum += values[k] * (u[columns[k]] - u[i]);
+    sums[i] = sum;
+  }
+}

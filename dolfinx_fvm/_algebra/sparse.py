@@ -22,6 +22,12 @@ class Rows(NamedTuple):
     columns: Array
     values: Array
 
+    def times_differences(self, u: Array) -> Array:
+        """Return Σ a_ij (u_j - u_i) for each row, to which a large offset adds no round-off."""
+        sums = np.empty(u.size)
+        LOOPS.multiply_differences(u.size, *self, u, sums)
+        return sums
+
 
 class Entries(NamedTuple):
     """Entries of a matrix, with local rows."""
@@ -86,6 +92,15 @@ class LocalMatrix:
         more = Entries(*halo.to_owners(rows, halo.global_indices(columns[remote]), values[remote]))
         block = Rows(offsets[: halo.owned + 1], columns, values)
         return _create_matrix(halo.comm, block, halo.owned_range, more)
+
+
+def add_vectors(sums: Array, unknowns: Array, listed: Array, vectors: Array) -> None:
+    """Add vectors (n, width) for the listed rows of `unknowns` to the sums of those."""
+    listed = np.ascontiguousarray(listed, np.int32)
+    vectors = np.ascontiguousarray(vectors, float)
+    if vectors.size != listed.size * unknowns.shape[1]:
+        raise ValueError(f"{vectors.size} values do not fit {listed.size} cells.")
+    LOOPS.add_vectors(unknowns.shape[1], unknowns, listed.size, listed, vectors, sums)
 
 
 def add_matrices(rows: Rows, unknowns: Array, listed: Array, matrices: Array) -> None:

@@ -22,7 +22,12 @@ from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, simplex_rule
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.coupled import Coupled
-from dolfinx_fvm._problem.expressions import is_cellwise_constant, terminals_of, with_values
+from dolfinx_fvm._problem.expressions import (
+    is_cellwise_constant,
+    is_finite_everywhere,
+    terminals_of,
+    with_values,
+)
 from dolfinx_fvm._problem.law import Law
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._problem.translation import laws_of
@@ -113,6 +118,23 @@ class Method(ABC):
         rule = self._lumping_rule(self.measure.d - 1, self.measure.degree)
         return self.measure.over_facets(self._lumped(density, self._lumped_fields), rule)
 
+    def given(self, small: bool) -> ufl.Form:
+        """Return `InTime.given`, tested."""
+        assert self.law.in_time is not None
+        given = self.law.in_time.given
+        if small and self.has_nodal_source:
+            return self.lumped_in_cells(given, 0, at_vertex=True)
+        return self.in_cells(given, small)
+
+    @functools.cached_property
+    def has_nodal_source(self) -> bool:
+        """Whether small cells see `InTime.given` at their vertices, where the storage sees u.
+
+        A box's mean of the source would go into the value at its vertex, and double the error.
+        """
+        given = None if self.law.in_time is None else self.law.in_time.given
+        return given is not None and is_finite_everywhere(given) and not is_cellwise_constant(given)
+
     def reacting(self, small: bool) -> ufl.Form:
         """Return `InTime.reacting`, tested."""
         assert self.law.in_time is not None
@@ -126,7 +148,7 @@ class Method(ABC):
             return self.in_cells(self.source(small), small)
         form = -self.lumped_in_cells(parts.rate, 0)
         if parts.given is not None:
-            form += self.in_cells(parts.given, small)
+            form += self.given(small)
         return form if parts.reacting is None else form + self.reacting(small)
 
     def grading(self, *data: Expr) -> list[Expr]:

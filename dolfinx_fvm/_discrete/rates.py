@@ -1,77 +1,20 @@
 """What the boxes of all species gain and hold on one mesh, and the derivatives of that."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_fvm._algebra.blocks import Blocks, collected, extended
-from dolfinx_fvm._algebra.sparse import add_matrices
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.kernels.kernel import Inputs
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._discrete import terms
 from dolfinx_fvm._discrete.assembly import dirichlet_values
 from dolfinx_fvm._discrete.limiter import Limiter, Surroundings
-from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._discrete.placed import Placed, placed
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._discrete.terms import Term
 from dolfinx_fvm._problem.expressions import terminals_of
-
-
-class Placed:
-    """A term with its cells or facets on one mesh. Nothing here is collective.
-
-    Nothing raises either: a value that is not finite goes into the result.
-
-    Attributes:
-        term: The term.
-    """
-
-    def __init__(self, term: Term, system: System) -> None:
-        """Sort the entities by their size."""
-        self.term = term
-        self._space = space = system.space
-        self._entities = space.owned_cells if term.place is None else system.facets_of(term.place)
-        self._by_size = [(False, self._entities)]
-        if term.kernel.large is not term.kernel.small:
-            is_small = space.is_small[: space.layout.owned]
-            self._by_size = [(False, self._entities[~is_small]), (True, self._entities[is_small])]
-
-    def by_cell(self, inputs: Inputs) -> Array:
-        """Return the values (owned cells, d + 1) of a term in the cells."""
-        result = np.empty((len(self._entities), self._space.layout.dim + 1))
-        for cells, values in self._run(self.term.kernel, inputs):
-            result[cells] = values
-        return result
-
-    def share(self, inputs: Inputs) -> Array:
-        """Return this rank's share of the term, on the owned and ghost vertices."""
-        sums = np.zeros(self._space.halo.size)
-        for cells, values in self._run(self.term.kernel, inputs):
-            self._space.add_by_unknown(sums, cells, values)
-        return sums
-
-    def add_derivatives(self, inputs: Inputs, blocks: Blocks, values: Array, species: int) -> None:
-        """Add this rank's share of the derivatives to the rows of a species."""
-        for other, kernel in self.term.derivatives.items():
-            block = blocks.block(values, species, other)
-            for cells, matrices in self._run(kernel, inputs):
-                add_matrices(block, self._space.unknowns, cells, matrices)
-
-    def check(self, system: System) -> None:
-        """Raise the error that names the cause, if the term is not finite."""
-        for _ in system.run(self.term.kernel, self._entities):
-            pass
-
-    def _run(self, kernel: Graded, inputs: Inputs) -> Iterator[tuple[Array, Array]]:
-        for is_small, entities in self._by_size:
-            for chunk, values in kernel[is_small].chunks(inputs, entities):
-                if chunk.ndim == 2:  # See `System.on_pieces`.
-                    by_vertex = values.reshape(len(chunk), self._space.layout.dim + 1, -1)
-                    by_vertex[np.arange(len(chunk)), chunk[:, 1]] = 0
-                yield chunk if chunk.ndim == 1 else chunk[:, 0], values
 
 
 class Gains(NamedTuple):
@@ -113,7 +56,7 @@ class Rates:
         )
         self._t = t
         self._placed = [
-            [Placed(term, system) for term in system.method.cached(terms.gains)]
+            [placed(term, system, self.blocks) for term in system.method.cached(terms.gains)]
             for system in systems
         ]
         self._known: dict[Placed, Array] = {}  # The shares of the terms that no species enters.
@@ -163,15 +106,15 @@ class Rates:
         sums = {"source": np.zeros(len(u)), "boundary": np.zeros(len(u))}
         for species, system in enumerate(self.systems):
             inputs = system.frozen(values).inputs()
-            for placed in self._placed[species]:
-                share = self._known.get(placed)
+            for each in self._placed[species]:
+                share = self._known.get(each)
                 if share is None:
-                    share = placed.share(inputs)
-                    if not placed.term.derivatives:
-                        self._known[placed] = share
+                    share = each.share(inputs)
+                    if not each.term.derivatives:
+                        self._known[each] = share
                 shares[species] += share
-                if placed.term.account in sums:
-                    sums[placed.term.account][species] += share.sum()
+                if each.term.account in sums:
+                    sums[each.term.account][species] += share.sum()
             if len(system.wells.cells):
                 self.space.add_by_unknown(shares[species], system.wells.cells, system.wells.loads)
                 sums["source"][species] += system.wells.loads.sum()
@@ -186,8 +129,8 @@ class Rates:
         self._derivatives = values = self.blocks.zeros()
         for species, system in enumerate(self.frozen(u)):
             inputs = system.inputs()
-            for placed in self._placed[species]:
-                placed.add_derivatives(inputs, self.blocks, values, species)
+            for each in self._placed[species]:
+                each.add_derivatives(inputs, self.blocks, values, species)
             if species in self._surroundings:
                 if species not in self._limiters or system.method.cached(_has_moving_couplings):
                     self._limiters[species] = Limiter(system, self._surroundings[species])
@@ -200,8 +143,8 @@ class Rates:
         systems = self.frozen(u)
         with together(self.space.comm):
             for system, row in zip(systems, self._placed, strict=True):
-                for placed in row:
-                    placed.check(system)
+                for each in row:
+                    each.check(system)
 
 
 def _has_moving_values(method: Method) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 
 from dolfinx_fvm._algebra.degree_cycle import restricted
 from dolfinx_fvm._algebra.operator import Embedding
-from dolfinx_fvm._algebra.sparse import interpolation_matrix
-from dolfinx_fvm._backend.arrays import Array, dot, sum_by
+from dolfinx_fvm._algebra.sparse import add_vectors, interpolation_matrix
+from dolfinx_fvm._backend.arrays import Array, dot
 from dolfinx_fvm._backend.element import lagrange
 from dolfinx_fvm._backend.kernels.kernel import Evaluator, Field, Inputs
 from dolfinx_fvm._backend.parallel import reduce
@@ -168,7 +168,7 @@ class Space:
 
     def add_by_unknown(self, sums: Array, cells: Array, values: Array) -> None:
         """Add values (n, width) of the listed cells to the sums of their unknowns, on this rank."""
-        np.add.at(sums, self.unknowns.take(cells, axis=0).ravel(), values.ravel())
+        add_vectors(sums, self.unknowns, cells, values)
 
     def sum_by_unknown(self, cells: Array, values: Array) -> Array:
         """Like `add_by_unknown`, starting from 0."""
@@ -178,8 +178,9 @@ class Space:
 
     def sum_by_box(self, cells: Array, values: Array) -> Array:
         """Like `sum_by_unknown`, for values (n, d + 1) of the cells' vertices."""
-        vertices = self.layout.cells.take(cells, axis=0)
-        return sum_by(vertices.ravel(), values.ravel(), self.layout.vertex_halo.size)
+        sums = np.zeros(self.layout.vertex_halo.size)
+        add_vectors(sums, self.layout.cells, cells, values)
+        return sums
 
     def by_box(self, sums: Array) -> Array:
         """Turn this rank's share of sums by unknown into a share of those by box. Collective.
@@ -204,6 +205,11 @@ class Space:
         return self.layout.vertex_halo.collect(
             self.sum_by_box(self.owned_cells, parts.repeat(corners))
         )
+
+    @functools.cached_property
+    def interior_facets(self) -> Array:
+        """`Layout.interior_facets`, for those who need them again and again."""
+        return self.layout.interior_facets()
 
     def test_integrals(self, with_boxes: bool) -> Array:
         """Return the integral of each owned unknown's test function. Collective."""

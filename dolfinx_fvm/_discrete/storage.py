@@ -6,7 +6,8 @@ from dolfinx_fvm._algebra.blocks import collected, extended
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._discrete import terms
-from dolfinx_fvm._discrete.rates import Placed, Rates
+from dolfinx_fvm._discrete.placed import Placed
+from dolfinx_fvm._discrete.rates import Rates
 from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._discrete.terms import Term
 from dolfinx_fvm._mesh.overlay import Corners

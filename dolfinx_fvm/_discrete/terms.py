@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
@@ -28,6 +29,8 @@ class Term(NamedTuple):
         derivatives: Its element matrix for each species on which it depends, by its index.
         has_time: Whether it depends on t.
         is_linear: Whether the derivatives depend neither on the species nor on t.
+        at_vertex: If the term is a density at the vertex times the box's part of a small cell, that
+            density at a cell's first vertex.
     """
 
     account: Account
@@ -36,6 +39,7 @@ class Term(NamedTuple):
     derivatives: dict[int, Graded]
     has_time: bool
     is_linear: bool
+    at_vertex: Kernel | None = None
 
 
 def gains(method: Method) -> list[Term]:
@@ -58,8 +62,10 @@ def gains(method: Method) -> list[Term]:
             in_cells("source", method.load, *method.load_data)
     else:
         given, reacting, _ = law.in_time
-        if given is not None:
-            in_cells("source", lambda small: method.in_cells(given, small), given)
+        if method.has_nodal_source and method.measure.is_graded:
+            terms.append(_nodal_source(method, given))
+        elif given is not None:
+            in_cells("source", method.given, given)
         if reacting is not None:
             in_cells("source", method.reacting, reacting)
     for source in law.facet_sources:
@@ -101,6 +107,12 @@ def stored(method: Method) -> Term:
 def box_parts(method: Method) -> Kernel:
     """Compile the measure of each box's part of a cell, as the lumping has it. Collective."""
     return method.measure.compile(method.lumped_in_cells(method.law.symbols.one, 0))
+
+
+def _nodal_source(method: Method, density: Expr) -> Term:
+    term = _term(method, "source", None, lambda _: method.given(small=False), [])
+    first_vertex = np.zeros((1, method.measure.d))
+    return term._replace(at_vertex=method.measure.compile(density, first_vertex))
 
 
 def _term(

@@ -26,6 +26,21 @@ def is_cellwise_constant(*expressions: Expr | None) -> bool:
     return all(isinstance(t, ufl.classes.MultiIndex) or t.is_cellwise_constant() for t in terminals)
 
 
+def is_finite_everywhere(expression: Expr) -> bool:
+    """Tell whether an expression `is_continuous`, and has no pole that a vertex could lie on."""
+    singular = (ufl.classes.Ln, ufl.classes.Tan, ufl.classes.Atan2, ufl.classes.BesselFunction)
+    suspects = list(
+        extract_type(expression, (*singular, ufl.classes.Inverse, ufl.classes.Derivative))
+    )
+    suspects += [each.ufl_operands[1] for each in extract_type(expression, ufl.classes.Division)]
+    for power in extract_type(expression, ufl.classes.Power):
+        base, exponent = power.ufl_operands
+        if not (isinstance(exponent, ufl.classes.RealValue) and float(exponent) >= 0):
+            suspects.append(base)
+    has_pole = any(isinstance(each, ufl.SpatialCoordinate) for each in terminals_of(*suspects))
+    return is_continuous(expression) and not has_pole
+
+
 def is_numeric(value: object) -> bool:
     """Tell whether a value is a real number, or an array or nested list of them."""
     if isinstance(value, list | tuple):

@@ -11,7 +11,7 @@ from dolfinx_fvm._backend.parallel import any_rank, reduce
 from dolfinx_fvm._discrete.initial import Formula, Initial
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
-from dolfinx_fvm._discrete.system import System, system_in
+from dolfinx_fvm._discrete.system import system_in, systems_on
 from dolfinx_fvm._mesh.adaptive import mesh_of
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.projection import gaps
@@ -77,10 +77,20 @@ def fitted(
     return forest
 
 
-def unseen_source_cells(systems: Sequence[System]) -> list[int]:
-    """Return the owned cells that miss a part of a source, at the systems' time."""
-    sources = [(system, system.law.in_time.given) for system in systems if system.law.in_time]
-    return [cell for system, source in sources for cell in cells_that_miss(system, source)]
+def revealing(forest: Forest, methods: Sequence[Method], t: float, limit: float) -> Forest:
+    """Refine a mesh until its quadrature points see the sources that there are at a time."""
+    given = [method.law.in_time and method.law.in_time.given for method in methods]
+    if not any(source is not None and can_hide(source) for source in given):
+        return forest
+    for _ in range(_MOST_ROUNDS):
+        bisections = np.zeros(forest.layout.owned)
+        for system, source in zip(systems_on(mesh_of(forest), methods), given, strict=True):
+            bisections[cells_that_miss(system.at_time(t), source)] = forest.layout.dim + 1
+        finer = remeshed(forest, bisections, limit, may_merge=False)
+        if finer is forest:
+            break
+        forest = finer
+    return forest
 
 
 def _wanted(

@@ -23,6 +23,7 @@ from dolfinx_fvm._discrete.system import systems_on
 from dolfinx_fvm._loop.cell_limit import check_cell_limit
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
+from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._post.norms import errors
 from dolfinx_fvm._problem.coupled import Coupled, problems_of
 from dolfinx_fvm._problem.problem import Problem
@@ -171,13 +172,17 @@ class March:
         """Try steps, shorter or on finer meshes, until one is good enough."""
         settings = self.settings
         rejected = -1
+        has_looked = False
         while True:
             rejected += 1
             t = self.schedule.step_end(state.t, dt)
             tau = t - state.t
-            is_first = state.t == settings.start
-            if settings.adaptive and (is_first or self.schedule.has_event(state.t, t)):
-                state = self._revealing(state, t - 0.01 * tau)
+            if settings.adaptive and self.schedule.has_event(state.t, t) and not has_looked:
+                has_looked = True
+                forest = state.grid.space.forest
+                state = self._on(
+                    state, first_mesh.revealing(forest, self.methods, t - 0.01 * tau, self._limit)
+                )
             try:
                 trial = self._trial(state, t, sizes)
             except StepError as error:
@@ -268,12 +273,15 @@ class March:
     def _remeshed(self, state: State, bisections: Array, may_merge: bool) -> State:
         """Return the state on the mesh that these bisections give; itself if that is the same."""
         with self.watch("refine"):
-            forest = state.grid.space.forest
-            other = remeshing.remeshed(forest, bisections, self._limit, may_merge)
-            if other is forest:
-                return state
+            forest = remeshing.remeshed(state.grid.space.forest, bisections, self._limit, may_merge)
+        return self._on(state, forest)
+
+    def _on(self, state: State, forest: Forest) -> State:
+        if forest is state.grid.space.forest:
+            return state
+        with self.watch("refine"):
             self._newton.forget()
-            new, forced = moved(state, mesh_of(other))
+            new, forced = moved(state, mesh_of(forest))
         if not self._has_warned_of_capacity:
             shifts, magnitudes = root_mean_square(new.grid.space, np.array([forced, new.u]))
             if (shifts > 0.1 * self.settings.rtol * magnitudes).any():
@@ -285,18 +293,6 @@ class March:
                     RuntimeWarning,
                 )
         return new
-
-    def _revealing(self, state: State, t: float) -> State:
-        """Refine until the quadrature points see the sources that there are at a time."""
-        while True:
-            layout = state.grid.space.layout
-            bisections = np.zeros(layout.owned)
-            systems = [system.at_time(t) for system in state.grid.rates.systems]
-            bisections[first_mesh.unseen_source_cells(systems)] = layout.dim + 1
-            finer = self._remeshed(state, bisections, may_merge=False)
-            if finer is state:
-                return state
-            state = finer
 
     def _with_present_data(self, state: State, snapshots: Sequence[list[Array]]) -> State:
         """Take up what the user has written to `Constant`s and `Function`s since the snapshots."""
@@ -314,8 +310,10 @@ class March:
         with self.watch("set-up"):
             mesh = self.coarsest
             if settings.adaptive:
+                soon = start + 0.01 * (self.schedule.next_stop(start) - start)
+                forest = first_mesh.revealing(forest_of(mesh), self.methods, soon, self._limit)
                 chosen = (self.methods, settings.rtol, self._atol, self._limit)
-                mesh = mesh_of(first_mesh.fitted(forest_of(mesh), self.initial, *chosen))
+                mesh = mesh_of(first_mesh.fitted(forest, self.initial, *chosen))
             grid = Grid.on(mesh, self.methods, start)
             state = initial_state(grid, start, self.initial.values(grid.space))
             self._check_diffusion(state)
@@ -338,8 +336,6 @@ class March:
         )
         for attempt in range(12 if chosen.any() else 0):
             t = state.t + horizon / 4**attempt
-            if self.settings.adaptive and attempt == 0:
-                state = self._revealing(state, t - 0.01 * horizon)
             try:
                 trial = self._trial(state, t, sizes)
             except StepError:

@@ -103,7 +103,7 @@ def squared_errors(space: Space, u: Array, tolerances: Array) -> tuple[Array, fl
     d = layout.dim
     sums = np.zeros(len(layout.cells))
     room = np.empty((len(layout.cells), 2 * d + 1))
-    facets = layout.interior_facets()
+    facets = space.interior_facets
     shortest = math.inf
     for values, tolerance in zip(extended(space.halo, u), tolerances, strict=True):
         least, greatest = extremes(space.comm, values)

@@ -23,6 +23,7 @@ class Schedule:
         """Merge the user's times with those of the data. Fixed steps do not stop for the data."""
         self._start = start = float(settings.start)
         until = float(settings.until)
+        self._blur = 1e-7 * (until - start)  # How well the time of a turn is known.
         self._dt = settings.dt
         self._longest = (until - start) / _FEWEST_STEPS
         times = _apart(np.unique(np.array(settings.times, float)), np.array([start, until]))
@@ -31,18 +32,21 @@ class Schedule:
         stops = np.append(start, self.outputs)
         if settings.dt is None:
             stops = np.union1d(stops, _apart(events.switches, stops))
-            stops = np.union1d(stops, _apart(events.turns, stops, 1e-7 * (until - start)))
+            stops = np.union1d(stops, _apart(events.turns, stops, self._blur))
         self._stops = stops[(start < stops) & (stops <= until)]
-        self._events = np.concatenate(events)
+        self._events = events
 
     def next_stop(self, t: float) -> float:
         """Return the first time after t that must be hit."""
         return float(self._stops[np.searchsorted(self._stops, t, "right")])
 
     def has_event(self, old: float, new: float) -> bool:
-        """Tell whether the data switch at the start of a step or during it, or turn at its end."""
-        blur = 8 * math.ulp(new)
-        return bool(((old - blur <= self._events) & (self._events <= new + blur)).any())
+        """Tell whether a step is the first after a switch of the data, or ends at a turn."""
+        switches, turns = self._events
+        early = old - 8 * math.ulp(old)
+        late = new - 8 * math.ulp(new)
+        has_switch = ((early <= switches) & (switches < late)).any()
+        return bool(has_switch or ((old + self._blur < turns) & (turns <= new + self._blur)).any())
 
     def step_end(self, t: float, dt: float) -> float:
         """Return where a step from t ends, if `dt` is the length that the errors suggest."""
