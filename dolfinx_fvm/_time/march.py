@@ -38,9 +38,9 @@ from dolfinx_fvm._time.sizes import Sizes, root_mean_square
 from dolfinx_fvm._time.state import Grid, State, initial_state, moved
 
 # The estimate is that of a step of first order, and so may be this many times the tolerance.
-_TIME_ERROR = 5.0
+_TIME_ERROR = 6.0
 _CORRECTION_WEIGHT = 10.0
-_SOLVER_SHARE = 0.05  # Of the tolerance, for Newton's method.
+_SOLVER_SHARE = 0.15  # Of the tolerance, for Newton's method.
 _SOLVER_SHARE_OF_FIXED_STEPS = 1e-5  # Their own error may be far below the tolerance.
 
 
