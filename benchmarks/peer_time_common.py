@@ -7,37 +7,40 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from peer_time_schemes import SCHEMES, ConjugateGradients, Discretisation, step_times
-from time_problems import CASES, ERROR, Case
+from time_problems import CASES, ERROR
 
-Discretise = Callable[[Case, int], Discretisation]
+
+class Result(NamedTuple):
+    cells: int
+    error: Callable[[], float]  # It is called when the clock has stopped.
+
+
+#: From the problem's name, the squares along a side, and the ends of the steps.
+Solver = Callable[[str, int, np.ndarray], Result]
 Run = dict[str, float]
-#: What a step costs beside its solve, in iterations of CG.
-STEP_COST = 5
 
 
-def run(discretise: Discretise, problem: str, graded: bool, squares: int, steps: int) -> Run:
+def run(solver: Solver, problem: str, squares: int, steps: int) -> Run:
     """Solve on squares × squares. The clock covers the mesh, the assembly and the steps."""
+    case = CASES[problem]
     wall_start = time.perf_counter()
     cpu_start = time.process_time()
-    space = discretise(CASES[problem], squares)
-    cg = ConjugateGradients()
-    u = SCHEMES[problem](space, step_times(problem, steps, graded), cg)
+    result = solver(problem, squares, np.linspace(case.start, case.until, steps + 1))
     return {
         "seconds": time.perf_counter() - wall_start,
         "cpu_seconds": time.process_time() - cpu_start,
         "squares": squares,
-        "cells": space.cells,
+        "cells": result.cells,
         "steps": steps,
-        "work": len(u) * (cg.iterations + STEP_COST * steps),
-        "error": space.error(u),
+        "error": result.error(),
     }
 
 
 def search(solve: Callable[[int, int], Run]) -> Run:
-    """Return the run of least work that was found to reach the error.
+    """Return the run of least CPU time that was found to reach the error.
 
     Small runs with ample steps fit the error a hᵖ, which gives the first mesh. No term b dt² fits
     the rest: the Gaussian's two errors partly cancel, and Barenblatt's error is level until the
@@ -66,20 +69,22 @@ def search(solve: Callable[[int, int], Run]) -> Run:
             steps = steps if reached else math.ceil(1.015 * steps)
     if not reached:
         sys.exit(f"No run of the search reached an error of {ERROR:g}.")
-    return min(reached, key=lambda found: found["work"])
+    return min(reached, key=lambda found: found["cpu_seconds"])
 
 
-def main(description: str, discretise: Discretise) -> None:
+def command_line(description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("problem", choices=CASES)
-    parser.add_argument("--graded", action="store_true", help="space the steps evenly in √t")
     task = parser.add_mutually_exclusive_group(required=True)
     task.add_argument("--size", type=int, nargs=2, metavar=("SQUARES", "STEPS"))
     task.add_argument("--search", action="store_true", help="find the cheapest size")
-    args = parser.parse_args()
-    if args.graded and args.problem != "barenblatt":
-        parser.error("only barenblatt has graded steps")
+    return parser
+
+
+def main(solver: Solver, args: argparse.Namespace, rank: int = 0) -> None:
     if args.size and min(args.size) < 1:
-        parser.error("--size takes two positive numbers")
-    solve = functools.partial(run, discretise, args.problem, args.graded)
-    print(json.dumps(search(solve) if args.search else solve(*args.size)))
+        sys.exit("--size takes two positive numbers.")
+    solve = functools.partial(run, solver, args.problem)
+    found = search(solve) if args.search else solve(*args.size)
+    if rank == 0:
+        print(json.dumps(found))

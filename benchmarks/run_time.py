@@ -1,4 +1,4 @@
-"""Time `evolve` beside FiPy and plain DOLFINx, each on its best uniform mesh, to one error."""
+"""Time `evolve` beside FiPy, DOLFINx and a SciPy loop on their best uniform meshes."""
 
 import argparse
 import os
@@ -14,38 +14,54 @@ US = "dolfinx-fvm"
 RTOL = {"gaussian": 1e-3, "barenblatt": 7e-4}
 
 
-class Peer(NamedTuple):
+class Program(NamedTuple):
     name: str
+    script: str
+    needs_fipy: bool = False
+    degree: int = 1
+
+
+FIPY = Program("FiPy", "peer_time_fipy.py", needs_fipy=True)
+DOLFINX_P1 = Program("DOLFINx, P1", "peer_time_dolfinx.py")
+DOLFINX_P4 = Program("DOLFINx, P4", "peer_time_dolfinx.py", degree=4)
+STENCIL_P1 = Program("SciPy stencil, P1", "peer_time_stencil_p1.py")
+STENCIL_CELLS = Program(
+    "SciPy stencil, cell-centred", "peer_time_stencil_cells.py", needs_fipy=True
+)
+
+
+class Peer(NamedTuple):
+    program: Program
     problem: str
     squares: int  # Along a side.
     steps: int
-    graded: bool = False
-
-    @property
-    def label(self) -> str:
-        return f"{self.name}, graded steps" if self.graded else self.name
 
     def command(self, *arguments: object) -> list[object]:
-        if self.graded:
-            arguments += ("--graded",)
-        if self.name == "FiPy":
-            return [python_of("fipy"), HERE / "peer_time_fipy.py", self.problem, *arguments]
-        return under_mpi(1, HERE / "peer_time_dolfinx.py", self.problem, *arguments)
+        script = HERE / self.program.script
+        if self.program.degree > 1:
+            arguments += ("--degree", self.program.degree)
+        if self.program.needs_fipy:
+            return [python_of("fipy"), script, self.problem, *arguments]
+        return under_mpi(1, script, self.problem, *arguments)
 
 
-#: The sizes that `--search` found.
+#: The cheapest sizes found, by `--search` and by single runs near its results.
 PEERS = [
-    Peer("DOLFINx", "gaussian", squares=241, steps=99),
-    Peer("FiPy", "gaussian", squares=196, steps=128),
-    Peer("DOLFINx", "barenblatt", squares=240, steps=124),
-    Peer("DOLFINx", "barenblatt", squares=257, steps=80, graded=True),
-    Peer("FiPy", "barenblatt", squares=166, steps=87),
-    Peer("FiPy", "barenblatt", squares=175, steps=72, graded=True),
+    Peer(FIPY, "gaussian", squares=202, steps=116),
+    Peer(DOLFINX_P1, "gaussian", squares=238, steps=99),
+    Peer(DOLFINX_P4, "gaussian", squares=25, steps=85),
+    Peer(STENCIL_P1, "gaussian", squares=241, steps=99),
+    Peer(STENCIL_CELLS, "gaussian", squares=196, steps=128),
+    Peer(FIPY, "barenblatt", squares=160, steps=80),
+    Peer(DOLFINX_P1, "barenblatt", squares=236, steps=124),
+    Peer(STENCIL_P1, "barenblatt", squares=240, steps=124),
+    Peer(STENCIL_CELLS, "barenblatt", squares=160, steps=80),
 ]
 
 
 def wanted_peers() -> list[Peer]:
-    return [peer for peer in PEERS if peer.name != "FiPy" or not os.environ.get("WITHOUT_FIPY")]
+    without_fipy = os.environ.get("WITHOUT_FIPY")
+    return [peer for peer in PEERS if not (peer.program.needs_fipy and without_fipy)]
 
 
 def compare(repeats: int, peers_only: bool = False) -> None:
@@ -59,7 +75,7 @@ def compare(repeats: int, peers_only: bool = False) -> None:
             output(commands[US])  # Fill the compile cache.
         for peer in wanted_peers():
             if peer.problem == problem:
-                commands[peer.label] = peer.command("--size", peer.squares, peer.steps)
+                commands[peer.program.name] = peer.command("--size", peer.squares, peer.steps)
                 output(peer.command("--size", 32, 32))  # Likewise.
         results: dict[str, list[Report]] = {label: [] for label in commands}
         for _ in range(repeats):
@@ -94,19 +110,20 @@ def summarise(results: dict[str, list[Report]]) -> Iterable[dict[str, object]]:
 
 
 def search() -> None:
-    """Find the sizes for `PEERS` again."""
+    """Search again for the sizes of the peers of degree 1."""
 
     def row(peer: Peer) -> dict[str, object]:
         found = report(peer.command("--search"))
         return {
-            "solver": peer.label,
+            "solver": peer.program.name,
             "problem": peer.problem,
             "squares": found["squares"],
             "steps": found["steps"],
             "error": f"{found['error']:.3e}",
         }
 
-    table("The cheapest sizes found", map(row, wanted_peers()))
+    peers = [peer for peer in wanted_peers() if peer.program.degree == 1]
+    table("The cheapest sizes found", map(row, peers))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The mesh and the error of a transient problem, for this package and for plain DOLFINx."""
+"""The mesh and the error of a transient problem, for this package and for the peers in DOLFINx."""
 
 import math
 
@@ -20,9 +20,10 @@ def relative_error(case: Case, u: fem.Function) -> float:
     """Return the L² norm of the error at the end time, over that of the exact solution."""
     domain = u.function_space.mesh
     exact = case.exact(ufl.SpatialCoordinate(domain), case.until, ufl)
+    dx = ufl.dx(degree=2 * u.function_space.ufl_element().degree + 3)
 
     def norm(v: ufl.core.expr.Expr) -> float:
-        local = fem.assemble_scalar(fem.form(v**2 * ufl.dx(degree=5)))
+        local = fem.assemble_scalar(fem.form(v**2 * dx))
         return math.sqrt(domain.comm.allreduce(local))
 
     return norm(exact - u) / norm(exact)
