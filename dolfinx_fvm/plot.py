@@ -1,34 +1,43 @@
 """Pictures with matplotlib (the extra `[plot]`). They need no screen, and do not use pyplot.
 
-Each function returns a matplotlib `Figure`, and takes these keywords:
+Each function but `animation` returns a matplotlib `Figure`, and takes these keywords:
 
 - `title`: Text above the picture, shown as it is.
 - `axes`: Matplotlib axes to draw into, instead of a new figure.
 - `path`: A file to save the figure to, in the format of its suffix.
 - `overwrite`: Replace that file if it exists.
 
-All but `convergence` and `goal` are collective. Rank 0 gathers what is shown, draws, and alone
-reads these keywords. The other ranks get None.
+All but `convergence`, `goal` and `history` are collective. Rank 0 gathers what is shown, draws, and
+alone reads these keywords. The other ranks get None.
 
-`mesh`, `solution` and `indicators` show a 1D mesh by a graph over x, and a 3D mesh by its surface.
-They also take:
+`mesh`, `solution`, `indicators` and `animation` show a 1D mesh by a graph over x, and a 3D mesh by
+its surface. They also take:
 
 - `cut`: Show a plane through a 3D mesh instead, such as `("z", 0.5)` or `(point, normal)`.
 - `view`: `(elevation, azimuth)` in degrees, from which a surface is seen.
 - `zoom`: `(point, radius)`, to magnify in an inset beside a 2D or 3D picture.
 """
 
+import contextlib
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._backend.checks import check_choice, check_number, checked_squares, point_text
-from dolfinx_fvm._backend.files import PathLike
+from dolfinx_fvm._backend.checks import (
+    check_choice,
+    check_flag,
+    check_number,
+    checked_squares,
+    point_text,
+)
+from dolfinx_fvm._backend.files import PathLike, claim
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
@@ -36,17 +45,20 @@ from dolfinx_fvm._mesh.request import bisection_counts
 from dolfinx_fvm._pictures import curves, fields
 from dolfinx_fvm._pictures.canvas import finish, prepare
 from dolfinx_fvm._pictures.convergence import draw_convergence, draw_goal
+from dolfinx_fvm._pictures.evolution import draw_history, prepare_panels
+from dolfinx_fvm._pictures.film import Film, Look, evenly_timed
 from dolfinx_fvm._pictures.frames import open_panels
 from dolfinx_fvm._pictures.options import Cut, Zoom, checked_numbers, checked_view
 from dolfinx_fvm._pictures.scene import Scene
 from dolfinx_fvm._post.solution import Solution, approximation_of
+from dolfinx_fvm._time.evolve import Step
 from dolfinx_fvm.studies import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "goal", "indicators", "line", "mesh", "solution"]
+__all__ = ["animation", "convergence", "goal", "history", "indicators", "line", "mesh", "solution"]
 
 _USUAL_COLUMNS = ("error", "eta", "osc")
 
@@ -132,6 +144,55 @@ def goal(
     return finish(axes, path, overwrite)
 
 
+def history(
+    history: History,
+    *,
+    species: str | None = None,
+    title: str | None = None,
+    axes: "Sequence[Axes] | None" = None,
+    path: PathLike | None = None,
+    overwrite: bool = False,
+) -> "Figure":
+    """Draw dt, the cells, the balance and its defect over time. Not collective: save on one rank.
+
+    The balance is the change of the amount since the first row, with the source and the outflow.
+
+    Args:
+        history: That of a run in time.
+        species: The one whose balance is drawn. By default it is that of all together.
+        title: See the module.
+        axes: Four axes, one for each panel.
+        path: See the module.
+        overwrite: Likewise.
+
+    Example:
+        >>> rod = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+        >>> heating = fvm.Problem(source=1, dirichlet=None)
+        >>> last = fvm.evolve(heating, rod, initial=0, until=1, dt=0.5, verbose=False)
+        >>> figure = fvm.plot.history(last.history)
+        >>> figure.axes[2].lines[0].get_ydata().round(6).tolist()  # The amount is t.
+        [0.0, 0.5, 1.0]
+    """
+    if not isinstance(history, History):
+        raise TypeError(f"history must be a step's History, not {type(history).__name__}.")
+    if "t" not in history.columns:
+        raise ValueError("The history has no steps in time. For levels, use plot.convergence.")
+    if species is not None:
+        names = [name for name in history.columns if name.startswith("amount_")]
+        _check_species(species, [name.removeprefix("amount_") for name in names])
+    panels = prepare_panels(axes, title)
+    draw_history(panels, history, species)
+    return finish(panels[0], path, overwrite)
+
+
+def _check_species(species: str | None, names: Sequence[str]) -> None:
+    """Refuse a choice that does not fit the species of a `Coupled`, or a plain problem's none."""
+    if species is not None and not names:
+        raise ValueError(f"species={species!r} needs a Coupled, but this run has one Problem.")
+    if names and species not in names:
+        raise ValueError(f"species must be one of {', '.join(map(repr, names))}, not {species!r}.")
+
+
 def _by_name(histories: History | Mapping[Any, History]) -> dict[str, History]:
     """Return the histories by their labels in a legend."""
     if isinstance(histories, Sweep):
@@ -142,6 +203,8 @@ def _by_name(histories: History | Mapping[Any, History]) -> dict[str, History]:
             raise TypeError(
                 f"histories must be a History or a dict of them, but has {type(history).__name__}."
             )
+        if "t" in history.columns:
+            raise ValueError("The history is of steps in time, not of levels. Use plot.history.")
     return {str(name): history for name, history in by_name.items()}
 
 
@@ -383,7 +446,103 @@ def indicators(
         return finish(axes, path, overwrite)
 
 
+def animation(
+    steps: Iterable[Step],
+    path: PathLike,
+    *,
+    species: str | None = None,
+    mesh: bool = False,
+    frames: int = 51,
+    seconds: float = 5.0,
+    cut: Cut | None = None,
+    view: tuple[float, float] | None = None,
+    zoom: Zoom | None = None,
+    title: str | None = None,
+    overwrite: bool = False,
+) -> Step:
+    """Write a run in time as a GIF with one scale for u, and return its last step. Collective.
+
+    The frames are evenly spaced in time. Each shows the nearest step, under that step's own time.
+    To have a step for each frame, give the run `times=np.linspace(start, until, frames)`.
+
+    Args:
+        steps: What `steps` returns, of which a few steps are held at a time; or a list of steps.
+        path: `NAME.gif`.
+        species: The one to show, for a `Coupled`.
+        mesh: Draw the mesh too.
+        frames: How many reach from the first step to the run's `until`, or to the end of a list.
+        seconds: How long the animation plays.
+        cut: See the module.
+        view: Likewise.
+        zoom: Likewise.
+        title: Text before the time.
+        overwrite: See the module.
+
+    Example:
+        >>> rod = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+        >>> heating = fvm.Problem(source=1, dirichlet=None)
+        >>> run = fvm.steps(heating, rod, initial=0, until=1, dt=0.5, verbose=False)
+        >>> fvm.plot.animation(run, "heating.gif", frames=2).t
+        1.0
+    """
+    check_flag("mesh", mesh)
+    check_number("seconds", seconds)
+    check_number("frames", frames, whole=True)
+    if frames < 2:
+        raise ValueError(f"frames must be at least 2, but is {frames}.")
+    if Path(path).suffix.lower() != ".gif":
+        raise ValueError(f"An animation is a GIF, so {path} needs the suffix .gif.")
+    if not isinstance(steps, Iterable):
+        raise TypeError(f"steps must be what fvm.steps returns, not {type(steps).__name__}.")
+    end = _checked_step(steps[-1]).t if isinstance(steps, Sequence) and steps else None
+    shown = evenly_timed(map(_checked_step, steps), frames, end)
+    step = next(shown, None)
+    if step is None:
+        raise ValueError("There are no steps to show. What fvm.steps returns serves only once.")
+    _check_species(species, list(step.solution) if isinstance(step.solution, Mapping) else [])
+    comm = forest_of(step.solution.mesh).comm
+
+    with contextlib.ExitStack() as stack:
+        film = None
+        with together(comm):
+            if comm.rank == 0:
+                claim([Path(path)], overwrite)
+                spool = stack.enter_context(tempfile.TemporaryFile(dir=Path(path).parent))
+                film = Film(spool, Look(species or "u", mesh, view, zoom, title))
+        latest = None
+        while step is not None:
+            is_new = latest is None or step.t > latest.t
+            latest = step
+            if is_new:
+                found = approximation_of(step.solution[species] if species else step.solution)
+                scene = Scene(found.system.space.layout, cut)
+                u = scene.vertex_values(found.parts[0])
+            with together(comm):
+                _check_fit(scene, view, zoom)
+                if film is not None and is_new:
+                    film.add(step.t, scene, u)
+                elif film is not None:
+                    film.repeat()
+            step = next(shown, None)
+        with together(comm):
+            if film is not None:
+                film.save(scene, path, seconds, overwrite)
+    assert latest is not None
+    return latest
+
+
+def _checked_step(step: object) -> Step:
+    if not isinstance(step, Step):
+        raise TypeError(
+            f"An animation shows the Steps of a run in time, not {type(step).__name__}."
+        )
+    return step
+
+
 def _check_solution(solution: Solution) -> None:
+    if isinstance(solution, Mapping):
+        names = ", ".join(map(repr, solution))
+        raise TypeError(f"A picture shows one species. Take solution[name], with one of {names}.")
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
 

@@ -13,6 +13,7 @@ import dolfinx_fvm as fvm
 import helpers
 
 SAMPLE = Path(__file__).parent / "data/checkpoint-v1"
+SAMPLE_2 = Path(__file__).parent / "data/checkpoint-v2-steady"
 
 
 def case(comm, d=2, n=2, **changes):
@@ -92,6 +93,40 @@ def test_the_sample_of_format_1_opens(comm, shared_dir):
     for levels in (4, 5):  # The second of these reads format 2, with roots that are not ours.
         resumed = fvm.adapt(*case(comm), max_levels=levels, checkpoint=shared_dir)
     assert_same_run(resumed, fvm.adapt(*case(comm), max_levels=5))
+
+
+def test_the_sample_of_format_2_opens(comm, shared_dir):
+    """Never regenerate this one either."""
+    on_rank_0(comm, lambda: shutil.copytree(SAMPLE_2, shared_dir, dirs_exist_ok=True))
+    problem, mesh = case(comm)
+    stored = fvm.adapt(problem, mesh, max_levels=3, checkpoint=shared_dir)
+    rows = json.loads((SAMPLE_2 / "checkpoint.json").read_text())["run"]["history"]
+    assert stored.history.column("cells").tolist() == [row["cells"] for row in rows]
+    assert stored.estimate.eta == pytest.approx(rows[-1]["eta"])
+    again = fvm.solve(problem, stored.solution.mesh)  # The Function reaches the stored mesh.
+    assert stored.solution.u.x.array == pytest.approx(again.u.x.array)
+    resumed = fvm.adapt(problem, mesh, max_levels=4, checkpoint=shared_dir)
+    assert resumed.history[:2] == stored.history[:2]
+    assert resumed.estimate.eta < stored.estimate.eta
+
+
+def test_nonlinear_species_go_on_along_their_branch(comm, shared_dir):
+    def run(k=1.0, **options):
+        # b = ±√(ka) are both solutions, and only the first guess chooses.
+        both = fvm.Coupled(
+            a=fvm.Problem(source=1, dirichlet=1),
+            b=fvm.Problem(diffusion=0, source=lambda x, a, b: b**2 - k * a),
+        )
+        return fvm.adapt(both, helpers.grid(comm, 1, 4), verbose=False, **options)
+
+    lower = {"a": 1, "b": -1}
+    run(max_levels=2, initial=lower, checkpoint=shared_dir)
+    with pytest.raises(ValueError, match="differs in source of b"):
+        run(1.001, max_levels=4, checkpoint=shared_dir)
+    resumed = run(max_levels=4, checkpoint=shared_dir)
+    whole = run(max_levels=4, initial=lower)
+    assert resumed.history.column("eta") == pytest.approx(whole.history.column("eta"))
+    assert resumed.solution["b"].at(0.5) == pytest.approx(-(1.125**0.5), rel=2e-3)
 
 
 def edit_manifest(change):

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import json
 import os
 import signal
 import time
@@ -69,6 +70,25 @@ def test_a_killed_run_ends_with_the_uninterrupted_history(launch, start, tmp_pat
     assert len(list((tmp_path / "killed").glob("level-*"))) == 2
 
 
+def test_a_killed_run_in_time_ends_at_the_same_solution(launch, start, tmp_path):
+    program = (PROGRAMS / "moving_hill.py", tmp_path, 0.02)
+    with start(2, *program) as job:
+        ids = rank_ids(job, 2)
+        wait_for(job, " 50%")
+        for rank_id in ids:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(rank_id, signal.SIGKILL)
+        assert job.wait(30) != 0
+    last = launch(3, *program)
+    assert "continuing from step" in last.stdout, last.stderr
+    rows = list(csv.DictReader((tmp_path / "history.csv").read_text().splitlines()))
+    assert [int(row["step"]) for row in rows] == list(range(len(rows)))
+    assert float(rows[-1]["t"]) == 1
+    assert float(rows[-1]["defect"]) < 1e-12
+    assert float(rows[-1]["error"]) < 2 * 0.02 * (np.pi / 60) ** 0.5  # 2 rtol ‖u‖
+    assert len(list(tmp_path.glob("step-*"))) == 2
+
+
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize("interface", ["command", "function"])
@@ -108,3 +128,15 @@ def test_many_cycles_use_up_neither_communicators_nor_memory(launch, loop, cycle
     run = launch(2, PROGRAMS / "cycles.py", loop, cycles, timeout=540)
     assert run.returncode == 0, run.stderr
     assert int(run.stdout) < 3000  # kB per 1000 cycles; the histories themselves take about 700.
+
+
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads the memory from /proc")
+def test_many_steps_use_up_neither_communicators_nor_memory(launch):
+    run = launch(2, PROGRAMS / "many_steps.py", "flow", 300)
+    assert run.returncode == 0, run.stderr
+    growth = json.loads(run.stdout)
+    assert growth["meshes"] > 30
+    assert growth["communicators"] <= 0
+    assert growth["PETSc objects"] <= 0
+    assert growth["Python objects"] < 3 * growth["steps"]  # A row is one or two.
+    assert growth["kB"] < 3000

@@ -71,6 +71,25 @@ def write_text(path: PathLike, text: str, overwrite: bool) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
+def replace_end(path: Path, old: str, new: str) -> int:
+    """Replace the known end of a UTF-8 file by a longer one, and return the file's size.
+
+    This takes one short write, however long the file is. If that fails, the old end is put back.
+    """
+    data = new.encode()
+    with _writing(path), path.open("r+b", buffering=0) as file:
+        start = file.seek(-len(old.encode()), os.SEEK_END)
+        try:
+            if file.write(data) != len(data):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        except OSError:
+            file.seek(start)
+            file.write(old.encode())
+            file.truncate()
+            raise
+    return start + len(data)
+
+
 def sync(path: Path) -> None:
     """Wait until a file or a folder's listing is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)

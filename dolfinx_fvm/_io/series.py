@@ -1,11 +1,11 @@
-"""The levels of a run as one series for ParaView."""
+"""The levels or steps of a run as one series for ParaView."""
 
 import errno
+import itertools
 import math
 import os
 import re
-import xml.etree.ElementTree as ET
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
@@ -17,13 +17,15 @@ import dolfinx
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array, to_barycentric
-from dolfinx_fvm._backend.files import PathLike, claim, write_text
+from dolfinx_fvm._backend.files import PathLike, claim
 from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import private, together
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
+from dolfinx_fvm._discrete.system import Approximation
 from dolfinx_fvm._estimate.estimator import Estimate
 from dolfinx_fvm._estimate.residual import estimate
+from dolfinx_fvm._io.series_index import Entry, Index
 from dolfinx_fvm._mesh.adaptive import forest_of
 from dolfinx_fvm._mesh.groups import Groups
 from dolfinx_fvm._mesh.layout import Layout
@@ -31,30 +33,45 @@ from dolfinx_fvm._mesh.lineage import reorder
 from dolfinx_fvm._mesh.patch import unsigned
 from dolfinx_fvm._mesh.topology import positions
 from dolfinx_fvm._post.solution import Solution, approximation_of
+from dolfinx_fvm._post.species import AnySolution, Solutions
 
-_OUR_FILES = re.compile(r"level\d+_(_p\d+_)?0+\.p?vtu")
+_OUR_FILES = re.compile(r"level(\d+)_(_p\d+_)?0+\.p?vtu")
 
 
 class _Row(Protocol):
-    """What we need of a row of the history."""
+    """What we need of a row of the history. A level's has the first, and a step's the second."""
 
     @property
     def level(self) -> int: ...
+
+    @property
+    def t(self) -> float: ...
 
 
 @runtime_checkable
 class _Level(Protocol):
     """What we need of a `Level`."""
 
-    solution: Solution
+    solution: AnySolution
     estimate: Estimate
 
     @property
     def history(self) -> Sequence[_Row]: ...
 
 
+@runtime_checkable
+class _Step(Protocol):
+    """What we need of a `Step`."""
+
+    t: float
+    solution: AnySolution
+
+    @property
+    def history(self) -> Sequence[_Row]: ...
+
+
 class Series:
-    """A `.pvd` file for ParaView, whose time steps are levels. Creating it is collective.
+    """A `.pvd` file for ParaView, of levels or of steps in time. Creating it is collective.
 
     Each rank writes its own cells, into the folder `NAME_levels` beside `NAME.pvd`. The series can
     be opened after each `write`, and needs no closing.
@@ -63,7 +80,9 @@ class Series:
         path: `NAME.pvd`, in a place that all ranks see.
         comm: The communicator of the meshes.
         overwrite: Remove an earlier series of this name.
-        append: Continue it instead, as after a restart from a checkpoint.
+        append: Continue it instead, as after a restart from a checkpoint. The first `Step` that
+            is then written removes the entries from its time on, and those between its run's
+            start and itself that are no steps of that run.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -82,7 +101,8 @@ class Series:
     ) -> None:
         """See the class."""
         self._comm = private(comm)
-        self._levels: list[int] = []
+        self._entries: list[Entry] = []
+        self._is_reopened = append
         with together(self._comm):
             self._path = Path(path).absolute()
             if self._path.suffix != ".pvd" or not self._path.name.isprintable():
@@ -92,24 +112,26 @@ class Series:
             if overwrite and append:
                 raise ValueError("A series is either replaced or continued: pass one of the two.")
             self._folder = self._path.with_name(f"{self._path.stem}_levels")
+            self._index = Index(self._path, self._folder.name)
             if self._comm.rank == 0:
-                self._levels = self._open(overwrite, append)
-        self._levels = self._comm.bcast(self._levels)
+                self._entries = self._open(overwrite, append)
+        self._entries = self._comm.bcast(self._entries)
 
-    def write(self, level: _Level | Solution, *functions: dolfinx.fem.Function) -> None:
-        """Add a level, with `u` on its nodes and the fields below on its cells. Collective.
+    def write(self, level: _Step | _Level | AnySolution, *functions: dolfinx.fem.Function) -> None:
+        """Add a level or a step: `u` on its nodes, and the fields below on its cells. Collective.
 
-        The cells are VTK's Lagrange cells of the solution's degree.
+        The cells are VTK's Lagrange cells of the solution's degree. Each species of a `Coupled` is
+        on the nodes under its name, and has its own `flux_NAME`.
 
         - `flux`: -A∇u + bu at the centroid.
-        - `eta`, `osc`: η(T) and osc(T).
+        - `eta`, `osc`: η(T) and osc(T). Only for a `Level`, and for one steady `Solution`.
         - `rank`: The owner.
         - `cell_tag`: The cell's lowest tag, or NaN. Only if the mesh has cell tags.
         - `facet_tag`: The lowest tag of the cell's facets, likewise.
 
         Args:
-            level: A `Level`, whose number is the time; it may repeat the latest, but not go back.
-                Or a `Solution`, which is estimated here, and gets the next number.
+            level: A `Step`, or a `Level`, whose number is the time. It may repeat the latest time,
+                but not go back. Or what `solve` returns, which gets the next number.
             *functions: Scalar or vector functions on the solution's mesh, such as
                 `solution.flux()`. Each goes on the nodes under its `name`. The cells then have
                 nodes of their own, and the highest degree among u and these, so that jumps and
@@ -121,87 +143,111 @@ class Series:
             >>> fvm.Series("solution.pvd").write(solution)
             >>> fvm.Series("balanced.pvd").write(solution, solution.flux())
         """
-        latest = self._levels[-1] if self._levels else -1
         with together(self._comm):
-            if not isinstance(level, Solution | _Level):
+            if not isinstance(level, Solution | Solutions | _Level | _Step):
                 raise TypeError(
-                    f"level must be a Level or a Solution, not {type(level).__name__}. "
+                    f"level must be a Step, a Level or a Solution, not {type(level).__name__}. "
                     "Functions come after it, as in write(solution, solution.flux())."
                 )
-            solution = level if isinstance(level, Solution) else level.solution
-            number = latest + 1 if isinstance(level, Solution) else level.history[-1].level
+            solution = level if isinstance(level, Solution | Solutions) else level.solution
             if forest_of(solution.mesh).comm != self._comm:
                 raise ValueError("The mesh is on other ranks than the series. Pass it their comm.")
-            if number < latest:
-                raise ValueError(
-                    f"{self._path} has reached level {latest}, so level {number} comes too late. "
-                    "Give each run its own series."
-                )
+            self._check_kind(isinstance(level, _Step))
+        species = dict(solution) if isinstance(solution, Solutions) else {"u": solution}
         msh = solution.mesh.mesh
         with together(self._comm):
-            _check_functions(functions, msh)
-        indicators = estimate(level) if isinstance(level, Solution) else level.estimate
-        self._write_pieces(number, _functions(solution, indicators, functions))
-        levels = sorted({*self._levels, number})
-        with together(self._comm):
-            if self._comm.rank == 0:
-                self._write_index(levels)
-        self._levels = levels
+            _check_functions(functions, msh, set(species))
+        fields = _functions(species, _indicators(level), functions)
 
-    def _open(self, overwrite: bool, append: bool) -> list[int]:
-        """Continue the series on disk or start it anew, and return its levels. On rank 0."""
+        if isinstance(level, _Step) and self._is_reopened:
+            self._drop_abandoned(level)
+        entry = self._entry(level)
+        self._write_pieces(entry, fields)
+        if self._entries[-1:] != [entry]:
+            with together(self._comm):
+                if self._comm.rank == 0:
+                    self._index.add(self._entries, entry)
+            self._entries.append(entry)
+        self._is_reopened = False
+
+    def _check_kind(self, is_step: bool) -> None:
+        if self._entries and self._entries[-1].is_step != is_step:
+            held = "levels, and takes no Step" if is_step else "steps in time, and takes only Steps"
+            raise ValueError(f"{self._path} holds {held}. Give each run its own series.")
+
+    def _entry(self, level: _Step | _Level | AnySolution) -> Entry:
+        """Return the place of what is written: the latest entry, or one after it."""
+        latest = self._entries[-1] if self._entries else Entry(-math.inf, -1)
+        if isinstance(level, _Step):
+            entry = latest if level.t == latest.time else Entry(float(level.t), latest.number + 1)
+        else:
+            number = level.history[-1].level if isinstance(level, _Level) else latest.number + 1
+            entry = Entry(number, number)
+        if entry.time < latest.time:
+            word = "t =" if entry.is_step else "level"
+            raise ValueError(
+                f"{self._path} has reached {word} {latest.time}, so {word} {entry.time} comes too "
+                "late. Give each run its own series."
+            )
+        return entry
+
+    def _open(self, overwrite: bool, append: bool) -> list[Entry]:
+        """Continue the series on disk or start it anew, and return its entries. On rank 0."""
         first_level = self._folder / "level0_.pvd"
         if append and self._path.exists():
-            levels = self._read_index()
+            entries = self._index.read()
             claim([self._path, first_level], overwrite=True)
-            return levels
-        old = [file for file in self._folder.glob("*") if _OUR_FILES.fullmatch(file.name)]
+            return entries
+        old = self._files_after(-1)
         claim([self._path, *old[:1], first_level], overwrite)
-        self._write_index([])
+        self._index.write([])
         for file in old:
             file.unlink()
         return []
 
-    def _write_pieces(self, number: int, functions: list[dolfinx.fem.Function]) -> None:
-        """Let DOLFINx write one level as a series of its own, and keep all but its index."""
+    def _drop_abandoned(self, step: _Step) -> None:
+        """Remove what an earlier job wrote beyond the step from which this one has gone on."""
+        start = step.history[0].t
+        passed = {row.t for row in step.history[:-1]}
+        kept = list(
+            itertools.takewhile(lambda e: e.time < start or e.time in passed, self._entries)
+        )
+        with together(self._comm):
+            if self._comm.rank == 0:
+                self._index.write(kept)
+                for file in self._files_after(kept[-1].number if kept else -1):
+                    file.unlink()
+        self._entries = kept
+
+    def _files_after(self, number: int) -> list[Path]:
+        """Return the files that a series has written for the entries with higher numbers."""
+        names = [_OUR_FILES.fullmatch(file.name) for file in self._folder.glob("*")]
+        return [self._folder / name[0] for name in names if name and int(name[1]) > number]
+
+    def _write_pieces(self, entry: Entry, functions: list[dolfinx.fem.Function]) -> None:
+        """Let DOLFINx write one entry as a series of its own, and keep all but its index."""
         comm = self._comm
-        index = self._folder / f"level{number}_.pvd"
-        piece = self._folder / f"level{number}__p{comm.rank}_000000.vtu"
+        index = self._folder / f"level{entry.number}_.pvd"
+        piece = self._folder / f"level{entry.number}__p{comm.rank}_000000.vtu"
         with together(comm):
             claim([piece], overwrite=True)
         with dolfinx.io.VTKFile(comm, index, "w") as file:
-            file.write_function(functions, number)
+            file.write_function(functions, entry.time)
         del file  # Its destructor writes the index once more.
         with together(comm):
             _check_whole(piece)
             if comm.rank == 0:
-                _check_whole(self._folder / _summary(number))
+                _check_whole(self._folder / entry.summary)
                 index.unlink(missing_ok=True)
 
-    def _write_index(self, levels: list[int]) -> None:
-        write_text(self._path, self._index(levels), overwrite=True)
 
-    def _read_index(self) -> list[int]:
-        """Return the levels in an index, if rewriting it would lose nothing."""
-        text = self._path.read_text(encoding="utf-8", errors="replace")
-        levels = [int(number) for number in re.findall(r' timestep="(\d+)"', text)]
-        if text != self._index(levels):
-            raise ValueError(f"{self._path} cannot be continued: it is not as a Series wrote it.")
-        return levels
-
-    def _index(self, levels: list[int]) -> str:
-        root = ET.Element("VTKFile", type="Collection", version="1.0")
-        collection = ET.SubElement(root, "Collection")
-        for number in levels:
-            file = f"{self._folder.name}/{_summary(number)}"
-            ET.SubElement(collection, "DataSet", timestep=str(number), part="0", file=file)
-        ET.indent(root)
-        return f'<?xml version="1.0" encoding="UTF-8"?>\n{ET.tostring(root, "unicode")}\n'
-
-
-def _summary(number: int) -> str:
-    """Return DOLFINx's name for the file that lists a level's pieces."""
-    return f"level{number}_000000.pvtu"
+def _indicators(level: _Step | _Level | AnySolution) -> Estimate | None:
+    """Return a level's indicators, or those of one steady solution. Collective."""
+    if isinstance(level, _Level):
+        return level.estimate
+    if isinstance(level, Solution) and approximation_of(level).system.law.in_time is None:
+        return estimate(level)
+    return None
 
 
 def _check_whole(path: Path) -> None:
@@ -213,9 +259,11 @@ def _check_whole(path: Path) -> None:
             raise OSError(errno.EIO, f"Cannot write {path}: it was cut short. Is the disk full?")
 
 
-def _check_functions(functions: Sequence[dolfinx.fem.Function], msh: dolfinx.mesh.Mesh) -> None:
-    """Refuse a user's functions that cannot be written beside u."""
-    names = {"u"}
+def _check_functions(
+    functions: Sequence[dolfinx.fem.Function], msh: dolfinx.mesh.Mesh, species: set[str]
+) -> None:
+    """Refuse a user's functions that cannot be written beside the species."""
+    names = set(species)
     for f in functions:
         if not isinstance(f, dolfinx.fem.Function):
             raise TypeError(f"A series takes Functions after the level, not {type(f).__name__}.")
@@ -233,23 +281,22 @@ def _check_functions(functions: Sequence[dolfinx.fem.Function], msh: dolfinx.mes
 
 
 def _functions(
-    solution: Solution, indicators: Estimate, further: Sequence[dolfinx.fem.Function]
+    species: Mapping[str, Solution],
+    indicators: Estimate | None,
+    further: Sequence[dolfinx.fem.Function],
 ) -> list[dolfinx.fem.Function]:
-    """Return u, the user's further functions, and the fields on the cells. Collective."""
-    approximation = approximation_of(solution)
-    system = approximation.system
-    forest = system.space.forest
+    """Return the species, the user's further functions, and the fields on the cells. Collective."""
+    approximations = {name: approximation_of(each) for name, each in species.items()}
+    forest = next(iter(approximations.values())).system.space.forest
     layout = forest.layout
-    kernel = system.method.cached(_flux_at_centroid)
-    cells = system.space.owned_cells
-    with together(layout.comm):
-        flux = np.sum([system.evaluate(kernel, cells, [part]) for part in approximation.parts], 0)
     fields = {
-        "flux": np.pad(flux, [(0, 0), (0, 3 - layout.dim)]),
-        "eta": np.sqrt(indicators.eta2),
-        "osc": np.sqrt(indicators.osc2),
-        "rank": np.full(layout.owned, layout.comm.rank),
+        "flux" if name == "u" and len(species) == 1 else f"flux_{name}": _flux(each)
+        for name, each in approximations.items()
     }
+    if indicators is not None:
+        fields["eta"] = np.sqrt(indicators.eta2)
+        fields["osc"] = np.sqrt(indicators.osc2)
+    fields["rank"] = np.full(layout.owned, layout.comm.rank)
     if forest.cell_groups.tags:
         fields["cell_tag"] = _lowest_tags(forest.cell_groups)[layout.state.region]
     if forest.facet_groups.tags:
@@ -260,11 +307,14 @@ def _functions(
     scalars = dolfinx.fem.functionspace(space.mesh, ("DG", 0))
     vectors = dolfinx.fem.functionspace(space.mesh, ("DG", 0, (3,)))  # ParaView's have three parts.
     if further:
-        on_nodes = {"u": solution.u} | {f.name: f for f in further}
+        on_nodes = {name: each.u for name, each in species.items()} | {f.name: f for f in further}
         degree = max(f.ufl_element().embedded_superdegree for f in on_nodes.values())
         functions = [_on_own_nodes(f, name, degree, layout, space) for name, f in on_nodes.items()]
     else:
-        functions = [_on_even_nodes(system.space, approximation.parts[0], space)]
+        functions = [
+            _on_even_nodes(each.system.space, each.parts[0], name, space)
+            for name, each in approximations.items()
+        ]
     for name, values in fields.items():
         f = dolfinx.fem.Function(scalars if values.ndim == 1 else vectors, name=name)
         rows = f.x.array.reshape(-1, *values.shape[1:])
@@ -273,8 +323,18 @@ def _functions(
     return functions
 
 
+def _flux(approximation: Approximation) -> Array:
+    """Return the flux (owned, 3) at the centroids. Collective."""
+    system = approximation.system
+    kernel = system.method.cached(_flux_at_centroid)
+    cells = system.space.owned_cells
+    with together(system.space.comm):
+        flux = np.sum([system.evaluate(kernel, cells, [part]) for part in approximation.parts], 0)
+    return np.pad(flux, [(0, 0), (0, 3 - system.space.layout.dim)])
+
+
 def _on_even_nodes(
-    space: Space, values: Array, oriented: dolfinx.fem.FunctionSpace
+    space: Space, values: Array, name: str, oriented: dolfinx.fem.FunctionSpace
 ) -> dolfinx.fem.Function:
     """Return u on the mesh of `Layout.oriented_space`, with evenly spaced nodes. Collective.
 
@@ -282,13 +342,13 @@ def _on_even_nodes(
     """
     element = space.element
     if element.degree == 1:
-        u = dolfinx.fem.Function(oriented, name="u")
+        u = dolfinx.fem.Function(oriented, name=name)
         u.x.array[:] = values
         return u
 
     variant = basix.LagrangeVariant.equispaced
     even = basix.ufl.element("P", element.basix.cell_type, element.degree, variant)
-    u = dolfinx.fem.Function(dolfinx.fem.functionspace(oriented.mesh, even), name="u")
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(oriented.mesh, even), name=name)
     cells = space.layout.cells
     at = positions(oriented.dofmap.list.reshape(cells.shape), cells)
     table = reorder(element.basix, values[space.unknowns][:, :, None], at)[:, :, 0]

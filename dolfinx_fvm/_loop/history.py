@@ -6,7 +6,7 @@ import functools
 import io
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, SupportsIndex, cast, overload
 
@@ -210,11 +210,19 @@ class History(tuple[Any, ...]):
             >>> if MPI.COMM_WORLD.rank == 0:
             ...     history.write_csv("history.csv")
         """
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(self.columns)
-        writer.writerows([getattr(row, name) for name in self.columns] for row in self)
-        write_text(path, text.getvalue(), overwrite)
+        write_text(path, _csv([self.columns]) + csv_lines(self), overwrite)
+
+
+def csv_lines(history: History) -> str:
+    """Return the lines that `write_csv` writes after the names of the columns."""
+    columns = history.columns
+    return _csv([getattr(row, name) for name in columns] for row in history)
+
+
+def _csv(rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def appended(history: History, row: Row) -> History:

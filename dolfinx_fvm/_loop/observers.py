@@ -2,13 +2,14 @@
 
 import csv
 import math
+from collections.abc import Iterable
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fvm._backend.files import claim
+from dolfinx_fvm._backend.files import PathLike, claim
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete.system import Approximation
@@ -48,13 +49,9 @@ class HistoryFiles:
 
     def __init__(self, comm: MPI.Intracomm, settings: Settings, stored: History) -> None:
         """Find out before the work whether the files may be written. Collective."""
-        folders = [folder for folder in (settings.out, settings.checkpoint) if folder is not None]
-        files = dict.fromkeys(Path(folder) / "history.csv" for folder in folders)
         self._comm = comm
-        self._files = list(files) if comm.rank == 0 else []
-        with together(comm):
-            for file in self._files:
-                claim([file], settings.overwrite or _is_start_of(file, stored))
+        folders = [settings.out, settings.checkpoint]
+        self._files = claim_history_files(comm, folders, settings.overwrite, stored)
 
     def __call__(self, level: Level) -> None:
         """Replace the files."""
@@ -157,10 +154,24 @@ class ConvergenceReview:
             )
 
 
-def _is_start_of(file: Path, history: History) -> bool:
+def claim_history_files(
+    comm: MPI.Intracomm, folders: Iterable[PathLike | None], overwrite: bool, stored: History
+) -> list[Path]:
+    """Return on rank 0 the `history.csv` of each folder, unless it is another run's. Collective."""
+    files = [Path(folder).resolve() / "history.csv" for folder in folders if folder is not None]
+    files = list(dict.fromkeys(files)) if comm.rank == 0 else []
+    with together(comm):
+        for file in files:
+            claim([file], overwrite or _is_from_run_of(file, stored))
+    return files
+
+
+def _is_from_run_of(file: Path, history: History) -> bool:
     """Tell whether a file holds only what the run that is being continued wrote to it."""
     try:
         rows = list(csv.DictReader(file.read_text(encoding="utf-8").splitlines()))
+        if "t" in history.columns:  # A run in time goes on beyond the step that it has stored.
+            rows = rows[: len(history)]
         cells = [int(row["cells"]) for row in rows]
         has_same_cells = cells == [row.cells for row in history[: len(rows)]]
         return has_same_cells and float(rows[0]["seconds"]) == history[0].seconds

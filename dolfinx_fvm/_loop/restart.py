@@ -1,10 +1,10 @@
 """A run's checkpoint: where it starts from, and the observer that stores each level."""
 
 import math
-from dataclasses import replace
 
 from dolfinx_fvm._backend.files import PathLike
-from dolfinx_fvm._discrete.system import system_on
+from dolfinx_fvm._discrete.system import Approximation, systems_on
+from dolfinx_fvm._io.checkpoint import fingerprint
 from dolfinx_fvm._io.checkpoint.folder import Checkpoint
 from dolfinx_fvm._loop.cycle import Start, Stored
 from dolfinx_fvm._loop.history import History, Row, make_row
@@ -12,7 +12,8 @@ from dolfinx_fvm._loop.level import Level
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
-from dolfinx_fvm._post.solution import approximation_of, solution_of
+from dolfinx_fvm._post.solution import approximation_of
+from dolfinx_fvm._post.species import solutions_of, species_of
 
 
 class Restart:
@@ -26,22 +27,30 @@ class Restart:
         """Open the folder, and refuse it if it holds another run."""
         self._stages = stages
         self._initial = initial
-        system = system_on(initial, stages.methods[0])
-        self._checkpoint = Checkpoint(folder, system, stages.settings.defining, Settings().defining)
-        self.history = History(make_row(values) for values in self._checkpoint.rows)
-        limit = stages.settings.cell_limit
-        if self.history and limit is not None and self.history[-1].cells > limit:
-            cause = f"has {self.history[-1].cells:,} cells, but cell_limit is {int(limit):,}"
-            raise self._checkpoint.refusal(cause)
+        settings = stages.settings
+        systems = systems_on(initial, stages.methods)
+        self._checkpoint = Checkpoint(folder, systems, settings.defining, Settings().defining)
+        self._checkpoint.check_cell_limit(settings.cell_limit)
+        run = self._checkpoint.run
+        self.history = History(map(make_row, run["history"] if run else ()))
 
     def start(self) -> Start:
         """Return the stored level as the start of a cycle, or else the initial mesh."""
         stages = self._stages
-        approximation = self._checkpoint.load()
-        if approximation is None:
+        run = self._checkpoint.run
+        if run is None:
             return Start(self._initial)
         row = self.history[-1]
-        stored = Stored(solution_of(replace(approximation, iterations=row.iterations)), row)
+        systems, values = self._checkpoint.read(run)
+        self._checkpoint.check_data(fingerprint.of_problem(systems, values), run["data"])
+        if systems[0].law.needs_newton:
+            systems = [system.frozen(values) for system in systems]
+        level = [
+            Approximation(system, [u], row.iterations, is_accurate=run["solved in full"])
+            for system, u in zip(systems, values, strict=True)
+        ]
+        stages.solver.continue_from(level)
+        stored = Stored(solutions_of(level), row)
         if callable(stages.settings.estimator):
             self._check_estimator(stored)
         stages.watch.phases["before the restart"] = row.seconds
@@ -54,11 +63,18 @@ class Restart:
         row: Row = level.history[-1]
         if self.history and row is self.history[-1]:
             return
-        approximation = approximation_of(level.solution)
+        species = [approximation_of(each) for each in species_of(level.solution)]
+        systems = [each.system for each in species]
+        values = [each.parts[0] for each in species]
         # A correction is not stored, and a restart may ask for more than the user's options did.
-        if len(approximation.parts) > 1 or self._stages.settings.petsc_options:
-            approximation = replace(approximation, is_accurate=False)
-        self._checkpoint.save(approximation, [vars(each) for each in level.history])
+        is_whole = all(each.is_accurate and len(each.parts) == 1 for each in species)
+        entries = {
+            "data": fingerprint.of_problem(systems, values),
+            "solved in full": is_whole and not self._stages.settings.petsc_options,
+            "history": [vars(each) for each in level.history],
+            **self._checkpoint.write(f"level-{row.level}", systems[0].space, values),
+        }
+        self._checkpoint.commit(entries)
 
     def _check_estimator(self, stored: Stored) -> None:
         """Know a user's function by the η that it gives, as it has no name that lasts."""

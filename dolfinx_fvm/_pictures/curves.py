@@ -44,6 +44,19 @@ def draw_solution(axes: "Axes", mesh: Simplices, u: Array) -> None:
     _frame(axes, "x", "u")
 
 
+def draw_frame(
+    axes: "Axes", mesh: Simplices, u: Array, limits: tuple[float, float], name: str, has_mesh: bool
+) -> None:
+    """Draw the graph of a P1 function within fixed limits, perhaps above the mesh's vertices."""
+    _draw_u(axes, *_path(mesh, u[mesh.cells]), None)
+    low, high = limits
+    margin = 0.05 * (high - low)
+    axes.set_ylim(low - (2.5 if has_mesh else 1) * margin, high + margin)
+    if has_mesh:
+        _draw_ticks(axes, mesh.x[:, 0], "0.1", 11, "vertices")
+    _frame(axes, "x", name)
+
+
 def draw_indicators(axes: "Axes", mesh: Simplices, values: Array, text: str) -> None:
     """Draw a step for each cell on a logarithmic scale. What lies below it, like 0, is cut off."""
     top = values.max() or 1.0

@@ -81,8 +81,13 @@ def draw_indicators(panels: Sequence[Panel], values: Array, bar_text: str) -> No
     add_colour_bar(panels[0].axes, scale, bar_text, len(panels) > 1, **options)
 
 
-def draw_contours(panels: Sequence[Panel], u: Array) -> None:
-    """Fill the bands between contour lines. An inset has its own, as u varies little there."""
+def draw_contours(
+    panels: Sequence[Panel], u: Array, limits: tuple[float, float] | None = None, name: str = "u"
+) -> None:
+    """Fill the bands between contour lines.
+
+    Unless `limits` fix the scale, an inset has its own, as u varies little there.
+    """
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
@@ -91,11 +96,12 @@ def draw_contours(panels: Sequence[Panel], u: Array) -> None:
     has_inset = len(panels) > 1
     for panel in panels:
         is_whole = panel is panels[0]
-        low, high = value_range(u if is_whole else u[panel.mesh.cells])
+        low, high = limits or value_range(u if is_whole else u[panel.mesh.cells])
         scale = ScalarMappable(Normalize(low, high), colormaps["viridis"].resampled(_BANDS))
         panel.fill_bands(u, np.linspace(low, high, _BANDS + 1), scale)
         ticks = MaxNLocator(6 if is_whole else 3, steps=[1, 2, 2.5, 5, 10])
-        add_colour_bar(panel.axes, scale, "u", has_inset, ticks=ticks)
+        if is_whole or limits is None:
+            add_colour_bar(panel.axes, scale, name, has_inset, ticks=ticks)
 
 
 def draw_graph(

@@ -1,5 +1,6 @@
 """A run in time as users call it."""
 
+import contextlib
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +18,8 @@ from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._time.march import March, Moment
 from dolfinx_fvm._time.observers import observers_for
+from dolfinx_fvm._time.progress import Progress
+from dolfinx_fvm._time.restart import Restart
 from dolfinx_fvm._time.settings import TimeSettings
 
 
@@ -29,6 +32,7 @@ class Step:
         solution: The `Solution`, with its mesh. For a `Coupled`, `solution[name]` is one.
         history: The rows up to this step's, which is `history[-1]`.
         reason: "until" at the end of the run, and None before.
+        until: The time at which the run ends.
 
     Example:
         >>> rod = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 4)
@@ -41,6 +45,7 @@ class Step:
     solution: Any
     history: History = field(repr=False)
     reason: str | None
+    until: float = field(repr=False)
 
 
 def steps(
@@ -88,7 +93,8 @@ def steps(
         out: A folder in which `history.csv` is kept up to date.
         overwrite: Allow `out` to hold the history of another run.
         checkpoint: A folder in which a step is stored now and then, and at `times` and the end. If
-            it holds a run, that is continued from its stored step, which comes first.
+            it holds a run, that is continued from its stored step, which comes first. `until`,
+            `times`, `cell_limit` and `petsc_options` may differ.
 
     Raises:
         ConvergenceError: If a step fails, however short it is.
@@ -156,17 +162,25 @@ def _march(
 
 def _observed(march: March) -> Iterator[Moment]:
     """Yield the moments once the observers have seen them. Ctrl-C ends a parallel job at once."""
-    observers = observers_for(march)
-    moments = march.moments()
-    while True:
-        with prompt_interrupts(march.comm.size > 1):
-            moment = next(moments, None)
-            if moment is None:
-                return
-            for observe in observers:
-                observe(moment)
-        yield moment
-        del moment
+    settings = march.settings
+    is_parallel = march.comm.size > 1
+    with prompt_interrupts(is_parallel):
+        restart = None if settings.checkpoint is None else Restart(settings.checkpoint, march)
+        moments = march.moments(None if restart is None else restart.start())
+        observers = observers_for(march, restart)
+    progress = Progress(settings.start, settings.until, march.schedule.outputs.tolist())
+    with contextlib.closing(progress):
+        while True:
+            with prompt_interrupts(is_parallel):
+                moment = next(moments, None)
+                if moment is None:
+                    return
+                for observe in observers:
+                    observe(moment)
+                if settings.verbose and march.comm.rank == 0:
+                    progress.show(moment.history[-1])
+            yield moment
+            del moment
 
 
 def _step(march: March, moment: Moment) -> Step:
@@ -174,4 +188,4 @@ def _step(march: March, moment: Moment) -> Step:
     for species in species_of(solution):
         publish(species)
     reason = "until" if march.is_at_end(moment) else None
-    return Step(moment.state.t, solution, moment.history, reason)
+    return Step(moment.state.t, solution, moment.history, reason, float(march.settings.until))

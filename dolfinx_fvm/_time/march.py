@@ -126,6 +126,11 @@ class March:
         self._stepper = Stepper(self._newton, self.schedule.has_switches, settings.dt is None)
         self._has_warned_of_capacity = False
 
+    @property
+    def cell_limit(self) -> float:
+        """The most cells that a mesh may have."""
+        return self._limit
+
     def is_at_end(self, moment: Moment) -> bool:
         """Tell whether a moment is the last. Not collective."""
         return moment.state.t >= self.settings.until

@@ -1,1 +1,1 @@
-"""The last finished level of a run, on disk. docs/checkpoints.md describes the format."""
+"""A finished level or step of a run, on disk. docs/checkpoints.md describes the format."""

@@ -4,6 +4,7 @@ They come in pairs: the sum over the cells or facets of a weight times the data'
 midpoint rule, and the same sum of absolute values. The first pair of an item covers all of them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,17 @@ from dolfinx_fvm._dual.quadrature import simplex_rule
 from dolfinx_fvm._mesh.groups import Tag
 from dolfinx_fvm._mesh.topology import facet_vertices, height
 from dolfinx_fvm._problem.conditions import Condition
+from dolfinx_fvm._problem.expressions import terminals_of
+from dolfinx_fvm._problem.law import Law
 from dolfinx_fvm._problem.problem import Derived
 from dolfinx_fvm._problem.sources import FacetSource
 
 Fingerprint = dict[str, list[float]]
+
+#: The share by which two fingerprints of one problem may differ.
+ROUND_OFF = 1e-9
+_TIMES = 8
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and keep step with no period.
 
 
 class _Item(NamedTuple):
@@ -31,6 +39,7 @@ class _Item(NamedTuple):
 
     kernel: Kernel
     place: Condition | FacetSource | None
+    is_changeable: bool
 
 
 def of_mesh(space: Space) -> Fingerprint:
@@ -58,8 +67,60 @@ def of_mesh(space: Space) -> Fingerprint:
     return _total(space, sums)
 
 
-def of_data(system: System) -> Fingerprint:
-    """Describe a problem's coefficients and conditions on a mesh. Collective."""
+def of_problem(systems: Sequence[System], values: Sequence[Array] | None = None) -> Fingerprint:
+    """Describe the coefficients and conditions of all species on a mesh. Collective.
+
+    Args:
+        systems: That of each species.
+        values: Those of each species on the owned and ghost vertices, for data that depend on
+            them. Without these, fixed functions between 0 and 1 stand in.
+    """
+    if systems[0].law.needs_newton:
+        space = systems[0].space
+        if values is None:
+            vertices = np.arange(space.halo.size)[:, None]
+            values = [_weights(space, vertices) / (4 + k) for k in range(len(systems))]
+        # At an equilibrium, a reaction at the very values would be all round-off.
+        nearby = [(1 - 1e-3 * (k + 1)) * u for k, u in enumerate(values)]
+        systems = [system.frozen(nearby) for system in systems]
+    return {
+        _title(name, system.law): numbers
+        for system in systems
+        for name, numbers in _of_species(system).items()
+    }
+
+
+def over_time(systems: Sequence[System], start: float, end: float) -> Fingerprint:
+    """Add up `of_problem` over some times in a span, if any data depend on t. Collective."""
+    laws = [system.law for system in systems]
+    if not any(law.symbols.t in terminals_of(*law.data.values(), law.storage) for law in laws):
+        return {}
+    sums: dict[str, Array] = {}
+    for k in range(1, _TIMES + 1):
+        t = start + (k * _GOLDEN % 1) * (end - start)
+        for name, numbers in of_problem([system.at_time(t) for system in systems]).items():
+            sums[name] = sums.get(name, 0) + k * np.array(numbers)
+    return {name: numbers.tolist() for name, numbers in sums.items()}
+
+
+def changeable(systems: Sequence[System]) -> list[str]:
+    """Name the items of `of_problem` that hold one of the user's `Constant`s or `Function`s."""
+    titles = []
+    for system in systems:
+        law = system.law
+        names = [name for name, item in system.method.cached(_items).items() if item.is_changeable]
+        for i, source in enumerate(law.point_sources):
+            if law.symbols.may_change(source.rate):
+                names.append(f"the point source {i}")
+        titles += [_title(name, law) for name in names]
+    return titles
+
+
+def _title(name: str, law: Law) -> str:
+    return f"{name} of {law.symbols.own}" if law.is_coupled else name
+
+
+def _of_species(system: System) -> Fingerprint:
     items = system.method.cached(_items)
     found = _total(system.space, {name: _pairs(system, item) for name, item in items.items()})
     if system.measure.is_revolved:
@@ -71,15 +132,15 @@ def of_data(system: System) -> Fingerprint:
     return found
 
 
-def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
-    """Name something in which two fingerprints differ by more than round-off."""
+def difference(ours: Fingerprint, theirs: Fingerprint, tolerance: float = ROUND_OFF) -> str | None:
+    """Name something in which two fingerprints differ by more than a share."""
     for name in ours | theirs:
         if name not in ours or name not in theirs:
             return name
     for name in ours:
         stored = np.reshape(theirs[name], (-1, 2))  # All pairs but the first are optional.
         pairs = np.reshape(ours[name], (-1, 2))[: len(stored)]
-        if (np.abs(pairs - stored) > 1e-9 * pairs[:, 1:]).any():
+        if (np.abs(pairs - stored) > tolerance * pairs[:, 1:]).any():
             return name
     return None
 
@@ -95,10 +156,13 @@ def _items(method: Method) -> dict[str, _Item]:
             form = measure.over_cells([*integrands, 1], simplex_rule(measure.d, 1))
         else:
             form = measure.over_facets([*integrands, 1], simplex_rule(measure.d - 1, 1))
-        return _Item(measure.compile(form), place)
+        return _Item(measure.compile(form), place, law.symbols.may_change(value))
 
     coefficients = law.coefficients
-    if isinstance(law.problem.source, Derived):
+    if law.in_time is not None and law.storage is not None:
+        coefficients["the source or reaction"] = coefficients.pop("source")
+        coefficients["the capacity or storage"] = law.storage
+    elif isinstance(law.problem.source, Derived):
         del coefficients["source"]
     items = {name: item(value) for name, value in coefficients.items()}
     for condition in law.conditions:

@@ -1,13 +1,16 @@
-"""A checkpoint folder: whose run it holds, and how one level replaces another."""
+"""A checkpoint folder: whose run it holds, and how one level or step replaces another."""
 
 import json
 import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.files import PathLike, claim, sync
 from dolfinx_fvm._backend.parallel import first_found, together
-from dolfinx_fvm._discrete.system import Approximation, System, system_on
+from dolfinx_fvm._discrete.space import Space
+from dolfinx_fvm._discrete.system import System, systems_on
 from dolfinx_fvm._io.checkpoint import fingerprint
 from dolfinx_fvm._io.checkpoint.data import FORMAT_1, read_data, size_on_disk, write_data
 from dolfinx_fvm._io.checkpoint.fingerprint import Fingerprint
@@ -17,121 +20,162 @@ from dolfinx_fvm._io.checkpoint.manifest import (
     Run,
     file_checksum,
     read_manifest,
+    stamp,
     write_manifest,
 )
 from dolfinx_fvm._mesh.adaptive import mesh_of
 from dolfinx_fvm._mesh.transfer import table_element
 
-#: The columns of one row of the history.
-Columns = Mapping[str, float | None]
+_STEMS = [f"{kind}-[0-9]*-" + 8 * "[0-9a-f]" for kind in ("level", "step", "initial")]
 
-_STEMS = "level-[0-9]*-" + 8 * "[0-9a-f]"
+
+class Snapshot(NamedTuple):
+    """What a data file holds.
+
+    Attributes:
+        systems: That of each species on the stored mesh.
+        values: The arrays, on the owned and ghost unknowns.
+    """
+
+    systems: list[System]
+    values: list[Array]
 
 
 class Checkpoint:
-    """The folder of one run. Creating this and all calls are collective."""
+    """The folder of one run. Creating this and all calls are collective.
+
+    Attributes:
+        run: The manifest's entries when the folder was opened, or None if it held no run.
+    """
 
     def __init__(
         self,
         folder: PathLike,
-        initial: System,
+        initial: Sequence[System],
         settings: Mapping[str, object],
         defaults: Mapping[str, object],
+        tolerance: float = fingerprint.ROUND_OFF,
     ) -> None:
         """Open a folder, and refuse it if it holds another run.
 
         Args:
             folder: The folder, which need not exist.
-            initial: The problem on its initial mesh.
+            initial: The problem of each species on the initial mesh.
             settings: The options that a restart must repeat.
             defaults: What stands for those of them that the stored run did not know.
+            tolerance: The share by which the data of one problem may differ.
         """
         self._folder = Path(folder)
-        self._comm = initial.space.comm
-        self._method = initial.method
-        self._initial_forest = initial.space.forest
-        self._functions = initial.law.symbols.functions
-        self._identity = _identity(initial, settings)
-        self._run = self._read()
-        if self._run is not None:
-            self._check_settings(self._run["settings"], defaults)
-            self._check_identity(self._run)
+        self._comm = initial[0].space.comm
+        self._methods = [system.method for system in initial]
+        self._initial_forest = initial[0].space.forest
+        self._tolerance = tolerance
+        self._is_in_time = initial[0].law.in_time is not None
+        functions = {f.count(): f for each in initial for f in each.law.symbols.functions}
+        # They serve a mesh whose roots are not found again, and a run in time refuses that.
+        self._functions = [] if self._is_in_time else list(functions.values())
+        d = self._initial_forest.layout.dim
+        sizes = [table_element(f, d).dim for f in functions.values()]
+        self._identity = _identity(initial, settings, sizes)
+
+        is_first_rank = self._comm.rank == 0
         with together(self._comm):
-            if self._comm.rank == 0:
+            self._stamp = stamp(self._folder) if is_first_rank else None
+            run = read_manifest(self._folder) if is_first_rank else None
+        self.run: Run | None = first_found(self._comm, run)
+        if self.run is not None:
+            self._check_kind(self.run)
+            self._check_settings(self.run["settings"], defaults)
+            self._check_identity(self.run)
+        with together(self._comm):
+            if is_first_rank:
                 claim([self._folder / NAME], overwrite=True)
 
-    @property
-    def rows(self) -> list[Columns]:
-        """The stored history."""
-        return [] if self._run is None else self._run["history"]
-
-    def load(self) -> Approximation | None:
-        """Return the stored level, or None if there is none."""
-        run = self._run
-        if run is None:
-            return None
-        for name, expected in run["files"].items():
+    def read(self, entries: Run) -> Snapshot:
+        """Read the data file that some entries of the manifest describe, as `write` gave them."""
+        for name, expected in entries["files"].items():
             found = file_checksum(self._comm, self._folder / name)
             if found != expected:
                 fault = "is missing" if found[0] < 0 else "fails its checksum"
                 raise self.refusal(f"is damaged: {name} {fault}")
-        xdmf = self._folder / run["xdmf"]
-        element = self._method.measure.element
-        contents = run.get("contents", FORMAT_1)
-        forest, (u,) = read_data(xdmf, contents, self._initial_forest, element, self._functions)
-        system = system_on(mesh_of(forest), self._method)
-        self._check_data(fingerprint.of_data(system), run["data"])
-        return Approximation(system, [u.on(system.space)], is_accurate=run["solved in full"])
+        xdmf = self._folder / entries["xdmf"]
+        element = self._methods[0].measure.element
+        contents = entries.get("contents", FORMAT_1)
+        forest, values = read_data(xdmf, contents, self._initial_forest, element, self._functions)
+        if self._is_in_time and forest.family is not self._initial_forest.family:
+            raise self.refusal(
+                "is from another mesh: the cells are the same, but they come from other unrefined "
+                "cells, or are bisected in another order"
+            )
+        systems = systems_on(mesh_of(forest), self._methods)
+        return Snapshot(systems, [each.on(systems[0].space) for each in values])
 
-    def save(self, level: Approximation, rows: Sequence[Columns]) -> None:
-        """Write a level beside the stored one, commit it, and only then remove the old one."""
+    def write(self, name: str, space: Space, values: Sequence[Array]) -> Run:
+        """Write a data file beside the stored ones, and return its entries for the manifest."""
         comm = self._comm
-        space = level.system.space
-        stem = f"level-{len(rows) - 1}-{comm.bcast(secrets.token_hex(4))}"
+        stem = f"{name}-{comm.bcast(secrets.token_hex(4))}"
         xdmf = self._folder / f"{stem}.xdmf"
         hdf5 = self._folder / f"{stem}.h5"
-        values = level.parts[:1]
         size = size_on_disk(space, values, self._functions)
         with together(comm):
             if comm.rank == 0:  # HDF5 does not survive a full disk.
                 claim([hdf5], overwrite=False, size=size)
         contents = write_data(xdmf, space, values, self._functions)
         comm.Barrier()
-        run = self._identity | {
-            "data": fingerprint.of_data(level.system),
-            "solved in full": level.is_accurate,
-            "history": rows,
-            "xdmf": xdmf.name,
-            "contents": contents,
-            "files": {file.name: file_checksum(comm, file) for file in (xdmf, hdf5)},
-        }
+        files = {file.name: file_checksum(comm, file) for file in (xdmf, hdf5)}
         with together(comm):
             sync(xdmf)
             sync(hdf5)
+        return {"xdmf": xdmf.name, "contents": contents, "files": files}
 
-        self._check_unchanged()
-        with together(comm):
-            if comm.rank == 0:
-                write_manifest(self._folder, run)
-                for suffix in (".xdmf", ".h5"):
-                    for file in self._folder.glob(_STEMS + suffix):
-                        if file.stem != stem:
-                            file.unlink()
-        self._run = self._read()
+    def commit(self, entries: Run) -> None:
+        """Replace the manifest, and only then remove the data files that it no longer names."""
+        with together(self._comm):
+            if self._comm.rank > 0:
+                return
+            now = stamp(self._folder)
+            if now != self._stamp:
+                cause = "was removed" if now is None else "is being written by another job"
+                raise self.refusal(cause)
+            write_manifest(self._folder, self._identity | entries)
+            self._stamp = stamp(self._folder)
+            named = {*entries["files"], *entries.get("initial values", {}).get("files", ())}
+            for pattern in [stem + suffix for stem in _STEMS for suffix in (".xdmf", ".h5")]:
+                for file in self._folder.glob(pattern):
+                    if file.name not in named:
+                        file.unlink()
+
+    def check_data(self, ours: Fingerprint, theirs: Fingerprint) -> None:
+        """Refuse the folder unless two fingerprints are those of one problem."""
+        item = fingerprint.difference(ours, theirs, self._tolerance)
+        if item is None:
+            return
+        cause = f"is from another problem, which differs in {item}"
+        if self._is_in_time and any(method.law.symbols.snapshot() for method in self._methods):
+            cause += " (Constants and Functions must have the values that the run started with)"
+        raise self.refusal(cause)
+
+    def check_cell_limit(self, limit: float | None) -> None:
+        """Refuse a stored mesh with more cells than this."""
+        if self.run is None or limit is None:
+            return
+        cells = self.run["history"][-1]["cells"]
+        if cells > limit:
+            raise self.refusal(f"has {cells:,} cells, but cell_limit is {int(limit):,}")
 
     def refusal(self, cause: str) -> CheckpointError:
         """Return the error which says why the folder cannot be continued."""
         return CheckpointError.because(self._folder, cause)
 
-    def _read(self) -> Run | None:
-        with together(self._comm):
-            run = read_manifest(self._folder) if self._comm.rank == 0 else None
-        return first_found(self._comm, run)
-
-    def _check_unchanged(self) -> None:
-        now = self._read()
-        if json.dumps(now) != json.dumps(self._run):  # As text, since a column may be NaN.
-            raise self.refusal("was removed" if now is None else "is being written by another job")
+    def _check_kind(self, run: Run) -> None:
+        if run.get("in time", False) != self._is_in_time:
+            if self._is_in_time:
+                raise self.refusal("is from a steady run, which only adapt and levels continue")
+            raise self.refusal("is from a run in time, which only evolve and steps continue")
+        theirs = run.get("species", [])
+        ours = self._identity["species"]
+        if theirs != ours:
+            raise self.refusal(f"has {_species_text(theirs)}, but this run {_species_text(ours)}")
 
     def _check_settings(self, stored: Mapping[str, object], defaults: Mapping[str, object]) -> None:
         ours = self._identity["settings"]
@@ -150,35 +194,41 @@ class Checkpoint:
         item = fingerprint.difference(ours["initial mesh"], run["initial mesh"])
         if item:
             raise self.refusal(f"is from another mesh, which differs in {item}")
-        self._check_data(ours["initial data"], run["initial data"])
+        self.check_data(ours["initial data"], run["initial data"])
         if ours["functions"] != run["functions"]:
             raise self.refusal("is from another problem, with other Functions as data")
 
-    def _check_data(self, ours: Fingerprint, theirs: Fingerprint) -> None:
-        item = fingerprint.difference(ours, theirs)
-        if item:
-            raise self.refusal(f"is from another problem, which differs in {item}")
+
+def _species_text(names: Sequence[str]) -> str:
+    return f"the species {', '.join(names)}" if names else "one plain Problem"
 
 
-def _identity(initial: System, settings: Mapping[str, object]) -> Run:
-    """Return the entries of the manifest that all levels share, as JSON reads them back."""
-    forest = initial.space.forest
-    d = forest.layout.dim
+def _identity(initial: Sequence[System], settings: Mapping[str, object], sizes: list[int]) -> Run:
+    """Return the entries of the manifest that never change, as JSON reads them back."""
+    space = initial[0].space
+    forest = space.forest
     groups = {
         each.kind: {"labels": each.members, "names": dict(each.names)}
         for each in (forest.cell_groups, forest.facet_groups)
     }
     identity = {
+        "in time": initial[0].law.in_time is not None,
+        "species": [each.law.symbols.own for each in initial if each.law.is_coupled],
         "settings": settings,
         "mesh": {
-            "dimension": d,
+            "dimension": forest.layout.dim,
             "cells": forest.layout.cell_halo.total,
             "groups": groups,
             "projections": [forest.facet_groups.labels(tag).tolist() for tag in forest.projections],
         },
-        "functions": [table_element(f, d).dim for f in initial.law.symbols.functions],
-        "initial mesh": fingerprint.of_mesh(initial.space),
-        "initial data": fingerprint.of_data(initial),
+        "functions": sizes,
+        "initial mesh": fingerprint.of_mesh(space),
+        "initial data": fingerprint.of_problem(initial),
     }
-    plain: Run = json.loads(json.dumps(identity, default=lambda number: number.item()))
+    plain: Run = json.loads(json.dumps(identity, default=_plain))
     return plain
+
+
+def _plain(number: Array) -> object:
+    """Turn one of NumPy's numbers, or a fraction, into one that JSON knows."""
+    return number.item() if hasattr(number, "item") else float(number)

@@ -1,4 +1,4 @@
-"""`checkpoint.json`: it names the data files, and replacing it is what commits a level."""
+"""`checkpoint.json`: it names the data files, and replacing it is what commits them."""
 
 import json
 import zlib
@@ -16,6 +16,7 @@ NAME = "checkpoint.json"
 FORMAT = "dolfinx-fvm checkpoint"
 VERSION = 2
 _BLOCK = 2**24
+_MOST_INDENTED = 100  # Rows of the history. Python writes indented JSON several times as slowly.
 
 #: The entry "run" of the manifest, as JSON gives it.
 Run = dict[str, Any]
@@ -37,8 +38,9 @@ def read_manifest(folder: Path) -> Run | None:
     """Return the verified content, or None if the folder holds no run."""
     path = folder / NAME
     if not path.exists():
-        # A job killed before its first commit leaves the data of level 0 at most.
-        if any(not file.name.startswith("level-0-") for file in folder.glob("level-*-*.h5")):
+        # A job killed before its first commit leaves the data of level or step 0 at most.
+        files = [*folder.glob("level-*-*.h5"), *folder.glob("step-*-*.h5")]
+        if any(not file.name.startswith(("level-0-", "step-0-")) for file in files):
             raise CheckpointError.because(folder, f"is damaged: {NAME} is missing")
         return None
     try:
@@ -65,8 +67,15 @@ def read_manifest(folder: Path) -> Run | None:
 def write_manifest(folder: Path, run: Run) -> None:
     """Replace the manifest in one step."""
     manifest = {"format": FORMAT, "version": VERSION, "crc32": _text_checksum(run), "run": run}
-    write_text(folder / NAME, json.dumps(manifest, indent=1) + "\n", overwrite=True)
+    indent = 1 if len(run["history"]) <= _MOST_INDENTED else None
+    write_text(folder / NAME, json.dumps(manifest, indent=indent) + "\n", overwrite=True)
     sync(folder)
+
+
+def stamp(folder: Path) -> int | None:
+    """Return a number that changes with the manifest, or None if there is none."""
+    path = folder / NAME
+    return zlib.crc32(path.read_bytes()) if path.exists() else None
 
 
 def file_checksum(comm: MPI.Intracomm, path: Path) -> list[int]:
