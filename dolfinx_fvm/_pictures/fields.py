@@ -19,12 +19,14 @@ _BANDS = 40
 _MOST_VECTORS = 10_000  # A graph with more cells is stored as pixels.
 
 
-def draw_edges(panels: Sequence[Panel], boxes: bool, reference_edges: bool) -> None:
+def draw_edges(
+    panels: Sequence[Panel], boxes: bool, reference_edges: bool, colour: str = "0.1"
+) -> None:
     """Draw the edges, the finer the more there are."""
     for panel in panels:
         mesh = panel.mesh
         width = float(np.clip(13 / np.sqrt(len(mesh.cells)), 0.15, 0.9))
-        panel.draw_lines(mesh.edges(), "0.55" if boxes else "0.1", width, "edges")
+        panel.draw_lines(mesh.edges(), "0.55" if boxes else colour, width, "edges")
         if boxes:
             panel.draw_lines(mesh.dual_faces(), COLOURS[0], 1.3 * width, "boxes")
         if reference_edges:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 _DPI = 110
+_EDGES = "0.62"  # This grey shows on both ends of the colour scale.
 _TICKS = 100  # A GIF counts time in so many parts of a second.
 
 
@@ -96,7 +97,9 @@ class Film:
     def save(self, scene: Scene, path: PathLike, seconds: float, overwrite: bool) -> None:
         """Draw all frames with one scale, and write a GIF that lasts so long."""
         shares = np.cumsum([0, *self._repeats]) / sum(self._repeats)
-        ticks = np.diff(np.round(shares * seconds * _TICKS)).clip(min=2)  # Viewers slow down less.
+        ticks = np.diff(np.round(shares * seconds * _TICKS)).clip(
+            min=2
+        )  # Viewers delay shorter ones.
         durations = [int(1000 * each / _TICKS) for each in ticks]
         pictures = self._pictures(scene)
         with replacing(path, overwrite) as scratch:
@@ -122,7 +125,7 @@ class Film:
             panels = open_panels(axes, scene, mesh, look.zoom, look.view)
             fields.draw_contours(panels, u, limits, look.name)
             if look.mesh:
-                fields.draw_edges(panels, boxes=False, reference_edges=False)
+                fields.draw_edges(panels, boxes=False, reference_edges=False, colour=_EDGES)
 
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from PIL import Image

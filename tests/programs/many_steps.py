@@ -4,10 +4,12 @@ KIND is "evolve", "steps", or "flow" for `steps` with a `Function` as the veloci
 prints by how much things have grown between the first and the last fifth of the run.
 """
 
-import ctypes
 import gc
 import json
+import re
 import sys
+import tempfile
+from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -37,16 +39,21 @@ def communicators():
 
 
 def petsc_objects():
-    """With its log on, PETSc keeps a table of the objects that live."""
-    library = ctypes.CDLL(PETSc.__file__)
-    table = ctypes.POINTER(ctypes.c_void_p).in_dll(library, "PetscObjects")
-    size = ctypes.c_int.in_dll(library, "PetscObjectsMaxCounts").value
-    return sum(table[i] is not None for i in range(size))
+    """Count those that live, by the table of creations and destructions in PETSc's log."""
+    path = comm.bcast(Path(folder.name) / "log.txt")
+    viewer = PETSc.Viewer().createASCII(str(path), comm=comm)
+    PETSc.Log.view(viewer)
+    viewer.destroy()
+    if comm.rank > 0:
+        return 0
+    table = path.read_text().split("Object Type")[1].split("=====")[0]
+    counts = re.findall(r"(?m)^ *[A-Za-z][\w ]*? +(\d+) +(\d+)$", table)
+    return sum(int(made) - int(freed) for made, freed in counts)
 
 
 def sample(moment):
     number = moment.history[-1].step
-    if number % PERIOD == 0 and number >= PERIOD:
+    if number and number % interval == 0:
         counts = {"kB": resident(), "communicators": communicators()}
         counts |= {"PETSc objects": petsc_objects(), "Python objects": len(gc.get_objects())}
         samples.append(list(counts.values()))
@@ -62,8 +69,11 @@ def source(x, t):
 comm = MPI.COMM_WORLD
 kind = sys.argv[1]
 count = int(sys.argv[2])
+folder = tempfile.TemporaryDirectory()
+PETSc.Log.begin()
 samples = []
 names = []
+interval = max(PERIOD, count // 25)
 observers_for = evolve.observers_for
 evolve.observers_for = lambda *arguments: [*observers_for(*arguments), sample]
 
@@ -87,7 +97,7 @@ early = np.max(samples[:fifth], axis=0)
 late = np.max(samples[-fifth:], axis=0)
 growth = np.max(comm.allgather(late - early), axis=0)
 cells = step.history.column("cells")
-run = {"steps": PERIOD * (len(samples) - fifth), "meshes": int(np.count_nonzero(np.diff(cells)))}
+run = {"steps": interval * (len(samples) - fifth), "meshes": int(np.count_nonzero(np.diff(cells)))}
 if comm.rank == 0:
     print(json.dumps(dict(zip(names, growth.tolist(), strict=True)) | run))
     print("cells", cells.mean(), "early", early, "late", late, step.history[-1], file=sys.stderr)
