@@ -158,7 +158,19 @@ class Method(ABC):
         """
         if self.law.in_time is None:
             return list(data)
+        if self.has_flat_diffusion:
+            data = tuple(each for each in data if each is not self.law.A)
         return list(terminals_of(*data).difference(self._lumped_fields))
+
+    @functools.cached_property
+    def has_flat_diffusion(self) -> bool:
+        """Whether this is a law in time whose A is constant on each cell, or a mean over it."""
+        law = self.law
+        varying = terminals_of(law.A)
+        if law.symbols.species_in(law.A):
+            varying = {each for each in varying if isinstance(each, ufl.Coefficient)}
+        varying.difference_update(self._lumped_fields)
+        return law.in_time is not None and is_cellwise_constant(*varying)
 
     def losses(self, condition: Condition, u: Expr) -> list[Expr]:
         """Return the terms that u adds to the outward flux under a flux condition, at degree 1."""
@@ -268,6 +280,11 @@ class FiniteVolumes(Method):
 
     def operator(self, u: Expr, small: bool) -> ufl.Form:
         """See `Method`."""
+        if self.has_flat_diffusion and self.law.b is None and not self.measure.is_revolved:
+            # Galerkin's form then has the same entries, and needs only one point.
+            flux = self.law.checked_diffusive_flux(u)
+            tested = -ufl.dot(flux, ufl.grad(self.functions.test))
+            return self.measure.over_cells(tested, simplex_rule(self.measure.d, 1))
         face = _face_on(self.law.symbols.domain)
         tested = self.through(u, face) * face.drop(self.functions.test)
         form = self.measure.over_cells(tested, self.face_rule(small))
@@ -351,6 +368,8 @@ class FiniteElements(Method):
             residual = ufl.dot(law.b, ufl.grad(u)) if law.in_time else law.operator(u)
             integrand += -u * ufl.dot(law.b, ufl.grad(v)) + residual * self._streamline()
         least = 2 if is_cellwise_constant(law.c) else 3
+        if self.has_flat_diffusion and law.b is None:
+            least = 1
         return self.measure.over_cells(integrand, self.measure.cell_rule(small, least))
 
     def in_cells(self, density: Expr, small: bool) -> ufl.Form:

@@ -85,10 +85,12 @@ def with_safe_roots(expression: Expr, unknowns: set[Expr]) -> Expr:
     """
 
     def guarded(node: Expr, *operands: Expr) -> Expr:
-        result = rebuilt(node, *operands)
-        if _is_root(node) and unknowns & terminals_of(operands[0]):
-            return ufl.conditional(operands[0] > 0, result, 0.0)
-        return result
+        if not (_is_root(node) and unknowns & terminals_of(operands[0])):
+            return rebuilt(node, *operands)
+        base, *exponent = operands
+        # Both branches are evaluated, and so the derivative of the root must be finite too.
+        root = rebuilt(node, ufl.max_value(base, 1e-100), *exponent)
+        return ufl.conditional(base > 0, root, 0.0)
 
     return map_expr_dag(guarded, expression)
 

@@ -9,11 +9,12 @@ from ufl.core.expr import Expr
 from dolfinx_fvm._backend import expressions
 from dolfinx_fvm._backend.checks import check_flag
 from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._dual.geometry import at_vertex, centroid, corners
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._problem.axis import check_radii
 from dolfinx_fvm._problem.conditions import Condition, read_conditions
 from dolfinx_fvm._problem.coupled import Coupled, problems_of
-from dolfinx_fvm._problem.expressions import partial, terminals_of
+from dolfinx_fvm._problem.expressions import partial, terminals_of, with_values
 from dolfinx_fvm._problem.law import InTime, Law
 from dolfinx_fvm._problem.problem import DefaultZero, Derived, Problem
 from dolfinx_fvm._problem.sources import read_facet_sources, read_point_sources
@@ -159,9 +160,25 @@ def _in_time(law: Law) -> Law:
     ]
     return replace(
         law,
+        A=_mean_over_vertices(law.A, symbols) if symbols.species_in(law.A) else law.A,
         c=None,
         f=sum((part for part in (given, reacting) if part is not None), -rate),
         conditions=tuple(conditions),
         storage=_stored(law),
         in_time=InTime(given, reacting, rate),
     )
+
+
+def _mean_over_vertices(A: Expr, symbols: Symbols) -> Expr:
+    """Return the mean of a diffusion over the vertices of the cell.
+
+    At a steep front, as in dry soil, A can be all but 0 for the values of u inside the cell, and
+    the front would stand still. We keep a little inside the vertices, where data may jump.
+    """
+    domain = symbols.domain
+    points = [vertex + 1e-3 * (centroid(domain) - vertex) for vertex in corners(domain)]
+    values = []
+    for point in points:
+        species = {state: at_vertex(state, point, domain) for state in symbols.states.values()}
+        values.append(with_values(A, {**species, symbols.x: point}))
+    return sum(values[1:], values[0]) / len(values)

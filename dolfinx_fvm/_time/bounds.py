@@ -96,6 +96,8 @@ def restored(grid: Grid, u: Array, bounds: Sequence[Bound], noise: Array) -> Res
         weights = is_free * grid.equations.capacities[species].clip(min=0)
         divisors = np.where(weights > 0, weights, np.inf)
         margins = sign * weights * (u[species] - level)
+        if level != 0 and reduce(space.comm, margins.sum()) < 0:
+            continue  # Even the mean is beyond it, through a source that is all but 0.
         before = margins
         for reach in (*_REACHES, 0):
             lacking = np.maximum(-margins, 0)
@@ -167,7 +169,9 @@ def _holds(
     rates = grid.rates
     if rates.keeps_constants(species):
         return True
-    allowed = -1e-3 * slack * np.abs(grid.equations.capacities[species])
+    # Quadrature leaves a little divergence in a velocity that has none.
+    share = 1e-9 if rates.systems[species].law.b is None else 1e-3
+    allowed = -share * slack * np.abs(grid.equations.capacities[species])
     result = True
     for stage in reversed(stages):
         rates.set_time(stage.t)

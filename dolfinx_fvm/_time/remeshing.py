@@ -152,19 +152,22 @@ def wish_for(space: Space, squares: Array, length: float, rtol: float, budget: B
         bisections, cells = buffered(shift)
 
     is_cut = bisections > 0.5
-    is_denied = (ideal > 0.5) & ~is_cut
-    to_gain, denied = reduce(space.comm, [dot(eta2, is_cut), dot(eta2, is_denied)])
+    # What is left of a jump's η² on the finest cells that it may have.
+    is_denied = (ideal > most + 0.5) | ((ideal > 0.5) & ~is_cut)
+    left = np.zeros(layout.owned)
+    left[is_denied] = np.exp2(-bisections[is_denied].clip(min=0) / d)
+    lasting = eta2 * left
+    to_gain, denied = reduce(space.comm, [dot(eta2 - lasting, is_cut), lasting.sum()])
     looseness = 4 ** (2 * shift / d)  # Of η², under the budget.
+    unresolved = -_lowest(space, -np.sqrt(squares * is_denied)) if denied else None
     return Wish(
         bisections,
         error=math.sqrt(total),
         cells=cells,
-        is_too_coarse=to_gain > 0.9 * _TOO_COARSE**2 * looseness,
-        wants_refining=to_gain > max(_WORTH_REFINING * (total - denied), 0.01),
+        is_too_coarse=to_gain > 0.9 * _TOO_COARSE**2 * looseness + 2 * denied,
+        wants_refining=to_gain > max(_WORTH_REFINING * (total - denied), 0.02 * denied, 0.01),
         is_cut_short=shift > 0,
-        unresolved=-_lowest(space, -np.sqrt(squares * is_denied))[: space.halo.owned]
-        if denied
-        else None,
+        unresolved=None if unresolved is None else unresolved[: space.halo.owned],
     )
 
 

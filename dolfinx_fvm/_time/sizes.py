@@ -9,7 +9,7 @@ from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._discrete.space import Space
 
 _OF_PEAK = 1e-3  # A species that dies away is followed down to this share of its largest size.
-_OF_FORECAST = 0.3
+_OF_FORECAST = 0.5
 _ROUND_OFF = 1e-9  # Differences under this share of u count as none.
 
 
