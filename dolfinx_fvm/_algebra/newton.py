@@ -65,7 +65,9 @@ class _Round:
     def __init__(self, equations: Nonlinear, guess: Array, accuracy: Accuracy) -> None:
         self._equations = equations
         self._accuracy = accuracy
-        self._guess = self.u = guess
+        self.u = guess
+        self._base = guess  # Where the latest Jacobian was taken, and PETSc's unknown there.
+        self._base_vector: Array | float = 0.0
         self.linearisation = equations.linearised(guess)
         self._residual = equations.residual(guess)
         self._calls = 0
@@ -86,16 +88,20 @@ class _Round:
     def function(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         """Evaluate the residual, which the first call finds done."""
         if self._calls:
-            change = self.scaling.change(x.array_r)
-            self.u = np.where(self._equations.fixed, self._guess, self._guess + change)
+            change = self.scaling.change(x.array_r - self._base_vector)
+            change[self._equations.fixed] = 0
+            self.u = self._equations.advanced(self._base, change)
             self._residual = self._equations.residual(self.u)
         self._calls += 1
         f.array_w[:] = self.scaling.scaled(self._residual)
 
-    def jacobian(self, snes: PETSc.SNES, *_: object) -> None:
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: object) -> None:
         """Evaluate the Jacobian likewise, and ask the linear solver for what is still missing."""
         if snes.getIterationNumber():
-            self.scaling.update(self._equations.linearised(self.u))
+            self._base = self.u
+            self._base_vector = x.array_r.copy()
+            self.linearisation = self._equations.linearised(self.u)
+            self.scaling.update(self.linearisation)
         missing = float(np.clip(0.3 / self.errors.max(), 1e-7, 0.1))
         snes.getKSP().setTolerances(
             rtol=missing if self._equations.is_exact else max(missing, 0.01)
@@ -112,7 +118,8 @@ class _Round:
 
     def has_converged(self, snes: PETSc.SNES) -> bool:
         """Measure the errors after a step."""
-        self._measure(self.scaling.change(snes.getSolutionUpdate().array_r))
+        undamped = self.scaling.change(snes.getSolutionUpdate().array_r)
+        self._measure(np.maximum(np.abs(undamped), np.abs(self.u - self._base)))
         return bool((self.errors <= 1).all())
 
     def _measure(self, step: Array | None) -> None:

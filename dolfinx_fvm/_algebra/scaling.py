@@ -47,6 +47,9 @@ class Nonlinear(Protocol):
     def linearised(self, u: Array) -> Linearisation:
         """Return the Jacobian; the same object for as long as it stays the same."""
 
+    def advanced(self, u: Array, change: Array) -> Array:
+        """Return u + change to first order, where u has the latest Jacobian."""
+
 
 def mean_squares(equations: Nonlinear, values: Array) -> Array:
     """Return the root mean square over the domain of each row of values (..., owned)."""

@@ -8,6 +8,7 @@ from dolfinx_fvm._algebra.newton import Accuracy, Newton, Root
 from dolfinx_fvm._algebra.scaling import Linearisation, mean_squares
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
+from dolfinx_fvm._discrete.bending import bent
 from dolfinx_fvm._discrete.rates import Gains, Rates
 from dolfinx_fvm._discrete.storage import Storage
 
@@ -32,6 +33,7 @@ class Implicit:
         self.capacities = np.zeros(rates.fixed.shape)
         self._known: Array | float = 0.0
         self._theta = 1.0
+        self._stiffness = np.zeros(rates.fixed.shape)  # The size of the diagonal of θF′.
         self._latest: Linearisation | None = None
         # A box's stiffness times this is about that of the smoothest function.
         self._softening = rates.space.shares ** (2 / rates.space.layout.dim)
@@ -80,10 +82,11 @@ class Implicit:
         if is_linear and self._latest is not None:
             return self._latest
         values = -self._theta * self.rates.derivatives(u)
-        stiffness = np.abs(self.blocks.diagonal(values))
+        self._stiffness = np.abs(self.blocks.diagonal(values))
+        inertia = self._softening * self._stiffness
         if storage is not None:
             self.capacities = storage.add_derivatives(u, values)
-        inertia = np.abs(self.capacities) + self._softening * stiffness
+            inertia += storage.moderated(u, self.capacities)
         # Where nothing answers a change of u, as where A and m′ vanish, we lend a diagonal.
         means = reduce(self.blocks.halo.comm, inertia.sum(axis=1))
         least = np.where(means > 0, 1e-9 * means, 1.0)[:, None] * self.shares
@@ -91,6 +94,12 @@ class Implicit:
             self.blocks.add_to_diagonal(values, np.where(inertia == 0, least, 0.0))
         self._latest = Linearisation(values, np.maximum(inertia, least))
         return self._latest
+
+    def advanced(self, u: Array, change: Array) -> Array:
+        """See `Nonlinear`."""
+        if self.storage is None or self.storage.is_linear:
+            return u + change
+        return u + bent(self.storage, u, change, self.capacities, self._stiffness)
 
     def solve(self, newton: Newton, guess: Array, accuracy: Accuracy) -> Root:
         """Find the root, with the Dirichlet values put into the guess."""

@@ -1,10 +1,12 @@
 """The amounts that the boxes of all species hold on one mesh."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_fvm._algebra.blocks import collected, extended
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._backend.parallel import reduce, together
 from dolfinx_fvm._discrete import terms
 from dolfinx_fvm._discrete.placed import Placed
 from dolfinx_fvm._discrete.rates import Rates
@@ -18,6 +20,8 @@ class Storage:
 
     Attributes:
         is_linear: Whether each species has a plain capacity.
+        is_separate: (species, 1), whether a species' amount depends on no other species.
+        comm: The private communicator.
     """
 
     def __init__(self, rates: Rates) -> None:
@@ -35,7 +39,12 @@ class Storage:
             else:
                 self._formulas[species] = Placed(term, system)
         self._weights = collected(space.halo, weights)
+        self.comm = space.comm
         self.is_linear = not self._formulas
+        self.is_separate = np.ones((len(weights), 1), bool)
+        for species, placed in self._formulas.items():
+            self.is_separate[species] = set(placed.term.derivatives) == {species}
+        self._latest: tuple[list[System], Array, Array] | None = None  # The last call of `amounts`.
 
     @property
     def nonzero_weights(self) -> Array:
@@ -45,11 +54,30 @@ class Storage:
     def amounts(self, u: Array) -> Array:
         """Return what each owned box holds."""
         result = self._weights * u
-        if self._formulas:
-            systems = self._rates.frozen(u)
-            for species, placed in self._formulas.items():
-                result[species] = self._space.halo.collect(placed.share(systems[species].inputs()))
+        if not self._formulas:
+            return result
+        if self._latest and self._latest[0] is self._rates.systems and self._latest[1] is u:
+            return self._latest[2]
+        systems = self._rates.frozen(u)
+        for species, placed in self._formulas.items():
+            result[species] = self._space.halo.collect(placed.share(systems[species].inputs()))
+        self._latest = (self._rates.systems, u, result)
         return result
+
+    def moderated(self, u: Array, capacities: Array) -> Array:
+        """Return the size of M′, but at most ten times the slope of M over the range of u.
+
+        A peak of M′ would let a box lack much of its amount, with only a small error in u.
+        """
+        if not self._formulas:
+            return capacities
+        shares = self._space.shares
+        rows = np.array([self.amounts(u) / shares, u])
+        ends = [rows.max(axis=2, initial=-np.inf), (-rows).max(axis=2, initial=-np.inf)]
+        of_amounts, of_values = reduce(self.comm, ends, MPI.MAX).sum(axis=0)
+        slopes = np.full(len(u), np.inf)
+        np.divide(of_amounts, of_values, out=slopes, where=(of_values > 0) & (of_amounts > 0))
+        return np.minimum(np.abs(capacities), 10 * slopes[:, None] * shares)
 
     def add_derivatives(self, u: Array, values: Array) -> Array:
         """Add the derivatives to values of the rates' `blocks`, and return their diagonal."""

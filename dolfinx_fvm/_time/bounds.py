@@ -155,6 +155,14 @@ def with_total(grid: Grid, u: Array, amounts: Array, noise: Array) -> tuple[Arra
     return u, held
 
 
+def within_range(grid: Grid, guess: Array, u: Array) -> Array:
+    """Clip the species that only diffuse into the range of u and of the Dirichlet values."""
+    rates = grid.rates
+    least, greatest = _extremes(grid.space, [u, np.where(rates.fixed, rates.given, u)])[:, :, None]
+    only_diffuses = np.array([rates.keeps_constants(species) for species in range(len(u))])
+    return np.where(only_diffuses[:, None], guess.clip(least, greatest), guess)
+
+
 def _extremes(space: Space, arrays: Sequence[Array]) -> Array:
     """Return the least and the greatest values (2, species) in some arrays (species, owned)."""
     ends = [[-u.min(axis=1, initial=np.inf), u.max(axis=1, initial=-np.inf)] for u in arrays]

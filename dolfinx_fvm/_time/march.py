@@ -39,7 +39,9 @@ from dolfinx_fvm._time.state import Grid, State, initial_state, moved
 
 # The estimate is that of a step of first order, and so may be this many times the tolerance.
 _TIME_ERROR = 6.0
-_CORRECTION_WEIGHT = 10.0
+_CORRECTION_WEIGHT = 3.0
+_BOLDEST = 4.0
+_MOST_CAREFUL = 1.04
 _SOLVER_SHARE = 0.15  # Of the tolerance, for Newton's method.
 _SOLVER_SHARE_OF_FIXED_STEPS = 1e-5  # Their own error may be far below the tolerance.
 
@@ -56,6 +58,7 @@ class Moment:
         ledger: The balance.
         history: The rows up to this step's.
         is_cut_short: Whether the budget has allowed fewer cells than the tolerance needs.
+        boldness: The most by which the step after the next may be longer than that.
     """
 
     state: State
@@ -65,6 +68,7 @@ class Moment:
     ledger: Ledger
     history: History
     is_cut_short: bool = False
+    boldness: float = _BOLDEST
 
 
 class _Accepted(NamedTuple):
@@ -74,6 +78,7 @@ class _Accepted(NamedTuple):
     sizes: Sizes
     wish: Wish
     next_dt: float
+    boldness: float
     rejected: int
 
 
@@ -154,7 +159,7 @@ class March:
                 budget = replace(budget, slack=min(wish.cells / cells, 1.0))
 
             # Take a step that meets the tolerance, in time and in space.
-            step = self._step(state, moment.dt, moment.sizes, budget)
+            step = self._step(state, moment, budget)
             wish = step.wish
 
             # Report.
@@ -167,15 +172,24 @@ class March:
             row = self._row(len(moment.history), new, new.t - state.t, ledger, wish, counts)
             history = History((*moment.history, row))
             moment = Moment(
-                new, step.next_dt, step.sizes, budget, ledger, history, wish.is_cut_short
+                new,
+                step.next_dt,
+                step.sizes,
+                budget,
+                ledger,
+                history,
+                wish.is_cut_short,
+                step.boldness,
             )
             del state, step, new
         self._newton.forget()
         yield moment
 
-    def _step(self, state: State, dt: float, sizes: Sizes, budget: Budget) -> _Accepted:
+    def _step(self, state: State, moment: Moment, budget: Budget) -> _Accepted:
         """Try steps, shorter or on finer meshes, until one is good enough."""
         settings = self.settings
+        dt = moment.dt
+        sizes = moment.sizes
         rejected = -1
         has_looked = False
         while True:
@@ -195,7 +209,7 @@ class March:
                 continue
 
             space = state.grid.space
-            sizes = sizes.foreseeing(space, trial.early, trial.state.u, np.isnan(self._atol))
+            sizes = sizes.foreseeing(space, trial.early, trial.state.u, 0.03 * np.isnan(self._atol))
             new_sizes = sizes.after(space, trial.state.u)
             wish = self._wish(trial.state, new_sizes, budget)
             ratio = self._error_ratio(trial, new_sizes, wish)
@@ -210,10 +224,15 @@ class March:
                     continue
 
             self._check_diffusion(trial.state)
-            growth = 1.0 if rejected else 2.0 if ratio > 0.01 else 4.0
+            # After a step that was too long, the steps grow slowly at first.
+            has_overreached = dt < moment.dt and not has_looked and len(moment.history) > 1
+            boldness = _MOST_CAREFUL if has_overreached else moment.boldness
+            growth = min(boldness, 2.0 if ratio > 0.01 else _BOLDEST)
             # A step that was cut short to hit a time says little against a longer one.
             next_dt = min(tau * factor, max(growth * tau, dt))
-            return _Accepted(trial, new_sizes, wish, next_dt, rejected)
+            return _Accepted(
+                trial, new_sizes, wish, next_dt, min(boldness**1.3, _BOLDEST), rejected
+            )
 
     def _trial(self, state: State, t: float, sizes: Sizes) -> Trial:
         settings = self.settings
@@ -334,8 +353,11 @@ class March:
         return Moment(state, self._first_dt(state, sizes), sizes, budget, ledger, History([row]))
 
     def _foreseen(self, state: State, sizes: Sizes) -> Sizes:
-        """Return the sizes with a forecast for the constant species, from a long trial step."""
-        chosen = sizes.is_flat & np.isnan(self._atol)
+        """Return the sizes with a forecast from a long trial step, for those yet to start."""
+        rates = state.grid.rates
+        jumps = np.where(rates.fixed, np.abs(rates.given - state.u), 0.0).max(axis=1, initial=0)
+        has_jump = reduce(self.comm, jumps, MPI.MAX) > sizes.size
+        chosen = (sizes.is_flat | has_jump) & np.isnan(self._atol)
         horizon = min(
             self.schedule.next_stop(state.t) - state.t, 0.1 * (self.schedule.outputs[0] - state.t)
         )

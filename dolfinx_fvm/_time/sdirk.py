@@ -9,7 +9,7 @@ from dolfinx_fvm._algebra.newton import Accuracy, Newton
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._discrete.rates import Gains
-from dolfinx_fvm._time.bounds import Stage, passed_bounds, restored, with_total
+from dolfinx_fvm._time.bounds import Stage, passed_bounds, restored, with_total, within_range
 from dolfinx_fvm._time.state import State
 
 GAMMA = 1 - 1 / math.sqrt(2)
@@ -138,6 +138,8 @@ class Stepper:
         """Solve M(u) - known = θ F(u, t). Where the guess fails, start from the old values."""
         equations = old.grid.equations
         equations.set_stage(t, theta, known)
+        if not old.grid.storage.is_linear:  # Behind a steep front, the guess is far beyond u.
+            guess = within_range(old.grid, guess, old.u)
         for start in (guess, old.u):
             root = equations.solve(self._newton, start, accuracy)
             self.iterations += root.iterations

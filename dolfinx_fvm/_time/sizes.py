@@ -67,7 +67,7 @@ class Sizes:
             self, spread=spread, peak=peak, forecast=forecast, size=size, magnitude=magnitude
         )
 
-    def foreseeing(self, space: Space, early: Array, late: Array, chosen: Array) -> "Sizes":
+    def foreseeing(self, space: Space, early: Array, late: Array, shares: Array) -> "Sizes":
         """Return the sizes with a forecast from the two stages of a trial step. Collective.
 
         Relative to its present size, the start of a species looks the same on every scale, and no
@@ -78,9 +78,9 @@ class Sizes:
             space: The unknowns.
             early: The values of the first stage.
             late: Those of the second.
-            chosen: The species that may get a forecast.
+            shares: A species gets a forecast if its distance so far is under this share of it.
         """
         first, second = root_mean_square(space, np.array([early, late]) - self.level[:, None])
         forecast = np.maximum(_OF_FORECAST * np.minimum(2 * first, second), 1e-3 * second)
-        is_starting = chosen & (np.maximum(self.spread, self.forecast) < 0.03 * forecast)
+        is_starting = np.maximum(self.spread, self.forecast) < shares * forecast
         return replace(self, forecast=np.where(is_starting, forecast, self.forecast))
