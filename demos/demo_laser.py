@@ -1,0 +1,54 @@
+# A moving source: a laser spot runs half a circle on a thin steel sheet. Units are SI.
+#
+# The mesh is refined ahead of the spot and coarsened behind it. Each instant's heat spreads as a
+# Gaussian, so on a wide sheet the temperature is one integral over the past.
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+
+import dolfinx_fvm as fvm
+
+CONDUCTIVITY = 20.0  # W/(m K)
+CAPACITY = 4e6  # J/(m³ K)
+POWER = 5e4  # W for each metre of thickness
+SPOT = 5e-4  # The standard deviation of the beam.
+RADIUS = 0.01
+ROOM = 293.0
+END = 1.0
+
+
+def beam(x, t, variance, lib):
+    """Return a Gaussian with the integral POWER about the place of the spot at the time t."""
+    dx = x[0] - RADIUS * lib.cos(np.pi * t)
+    dy = x[1] - RADIUS * lib.sin(np.pi * t)
+    return POWER / (2 * np.pi * variance) * lib.exp(-(dx**2 + dy**2) / (2 * variance))
+
+
+def exact(point):
+    """Return the temperature at the end."""
+    t = np.linspace(0, END, 10_001)
+    variance = SPOT**2 + 2 * CONDUCTIVITY / CAPACITY * (END - t)
+    return ROOM + np.trapezoid(beam(point, t, variance, np), t) / CAPACITY
+
+
+sheet = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [(-0.03, -0.03), (0.03, 0.03)], (8, 8))
+problem = fvm.Problem(
+    diffusion=CONDUCTIVITY,
+    capacity=CAPACITY,
+    source=lambda x, t: beam(x, t, SPOT**2, ufl),
+    dirichlet=None,
+)
+last = fvm.evolve(problem, sheet, initial=ROOM, until=END, rtol=5e-3)
+
+track = [(RADIUS * np.cos(angle), RADIUS * np.sin(angle)) for angle in np.linspace(0, np.pi, 5)]
+computed = last.solution.at(track)
+expected = np.array([exact(point) for point in track])
+heat = last.history[-1].amount - last.history[0].amount
+if sheet.comm.rank == 0:
+    print(f"along the track, in K: {computed.round(1)}; exact: {expected.round(1)}")
+    print(f"the sheet holds {heat / (POWER * END):.5f} of the laser's energy")
+assert np.allclose(computed - ROOM, expected - ROOM, rtol=0.02)
+assert abs(heat / (POWER * END) - 1) < 1e-3
