@@ -1,4 +1,7 @@
-"""Measure what docs/validation.md reports. Run it under mpirun."""
+"""Measure what docs/validation.md reports. Run it under mpirun.
+
+Arguments name the parts to run, by default all. `--quick` leaves out the finest cases of `time`.
+"""
 
 import csv
 import itertools
@@ -12,6 +15,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
+import validate_time
 
 import dolfinx_fvm as fvm
 from dolfinx_fvm._io.tables import table
@@ -183,9 +187,16 @@ def orders() -> Iterator[dict[str, object]]:
         yield {"dimension": d, "cells along a side": str(sizes), "order": np.log2(coarse / fine)}
 
 
+def show(rows: list[dict[str, object]]) -> None:
+    if comm.rank == 0:
+        values = [list(row.values()) for row in rows]
+        print(table(list(rows[0]), values, "markdown"), flush=True)
+
+
+chosen = [argument for argument in sys.argv[1:] if argument != "--quick"]
 for part in (paper, rates, degrees, bounds, goals, transport, orders):
-    if part.__name__ in (sys.argv[1:] or [part.__name__]):
-        rows = list(part())
-        if comm.rank == 0:
-            values = [list(row.values()) for row in rows]
-            print(table(list(rows[0]), values, "markdown"), flush=True)
+    if not chosen or part.__name__ in chosen:
+        show(list(part()))
+if not chosen or "time" in chosen:
+    for rows in validate_time.tables(is_quick="--quick" in sys.argv):
+        show(list(rows))

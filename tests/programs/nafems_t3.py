@@ -7,8 +7,10 @@ import ufl
 
 import dolfinx_fvm as fvm
 
-rod = dolfinx.mesh.create_interval(MPI.COMM_WORLD, 5, (0, 0.1))
-ends = lambda x, t: 100 * ufl.sin(ufl.pi * t / 40) * x[0] / 0.1
-problem = fvm.Problem(diffusion=35, capacity=7200 * 440.5, dirichlet=ends)
-last = fvm.evolve(problem, rod, initial=0, until=32, rtol=1e-4)
+line = dolfinx.mesh.create_interval(MPI.COMM_WORLD, 5, (0, 0.1))
+ends = {"cold": lambda x: x[0] < 0.05, "heated": lambda x: x[0] > 0.05}
+rod = fvm.AdaptiveMesh(line).tagged(boundaries=ends)
+values = {"cold": 0, "heated": lambda x, t: 100 * ufl.sin(ufl.pi * t / 40)}
+problem = fvm.Problem(diffusion=35, capacity=7200 * 440.5, dirichlet=values)
+last = fvm.evolve(problem, rod, initial=0, until=32, rtol=1e-4, verbose=False)
 (temperature,) = last.solution.at(0.08)
