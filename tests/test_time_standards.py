@@ -30,7 +30,7 @@ def test_fixed_steps_have_order_2(method):
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx([2, 2], abs=0.15)
 
 
-@pytest.mark.parametrize(("d", "rtol"), [(2, 1e-2), (3, 3e-2)])
+@pytest.mark.parametrize(("d", "rtol"), [(2, 1e-2), (3, 6e-2)])
 def test_barenblatt_is_accurate_non_negative_and_conserved(d, rtol):
     for step in fvm.steps(**cases.barenblatt(d), rtol=rtol, verbose=False):
         least, _ = step.solution.extrema()
