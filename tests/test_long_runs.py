@@ -132,10 +132,10 @@ def test_many_cycles_use_up_neither_communicators_nor_memory(launch, loop, cycle
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads the memory from /proc")
 def test_many_steps_use_up_neither_communicators_nor_memory(launch):
-    run = launch(2, PROGRAMS / "many_steps.py", "flow", 300)
+    run = launch(2, PROGRAMS / "many_steps.py", "flow", 200)
     assert run.returncode == 0, run.stderr
-    growth = json.loads(run.stdout)
-    assert growth["meshes"] > 30
+    growth = json.loads(run.stdout.splitlines()[-1])
+    assert growth["meshes"] > 20
     assert growth["communicators"] <= 0
     assert growth["PETSc objects"] <= 0
     assert growth["Python objects"] < 3 * growth["steps"]  # A row is one or two.

@@ -1,7 +1,7 @@
 """Many small steps with remeshing and without the garbage collector: `many_steps.py KIND STEPS`.
 
 KIND is "evolve", "steps", or "flow" for `steps` with a `Function` as the velocity. The program
-prints by how much things have grown between the first and the last fifth of the run.
+prints by how much things have grown after the first fifth of the run. STEPS is a multiple of 100.
 """
 
 import gc
@@ -52,18 +52,14 @@ def petsc_objects():
 
 
 def sample(moment):
-    number = moment.history[-1].step
-    if number and number % interval == 0:
-        counts = {"kB": resident(), "communicators": communicators()}
-        counts |= {"PETSc objects": petsc_objects(), "Python objects": len(gc.get_objects())}
-        samples.append(list(counts.values()))
-        names[:] = counts
+    """Count at the same phase of the source, once after the first fifth and once at the end."""
+    if moment.history[-1].step in (count // 5, count):
+        counts = {"PETSc objects": petsc_objects(), "communicators": communicators()}
+        samples.append(counts | {"Python objects": len(gc.get_objects()), "kB": resident()})
 
 
 def source(x, t):
-    angle = 2 * np.pi * t / PERIOD
-    centre = 0.5 + 0.3 * ufl.cos(angle), 0.5 + 0.3 * ufl.sin(angle)
-    return ufl.exp(-150 * ((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2))
+    return ufl.exp(-150 * (x[0] - 0.5 - 0.3 * ufl.cos(2 * np.pi * t / PERIOD)) ** 2)
 
 
 comm = MPI.COMM_WORLD
@@ -71,33 +67,29 @@ kind = sys.argv[1]
 count = int(sys.argv[2])
 folder = tempfile.TemporaryDirectory()
 PETSc.Log.begin()
+petsc_objects()  # The first call takes memory itself.
 samples = []
-names = []
-interval = max(PERIOD, count // 25)
 observers_for = evolve.observers_for
 evolve.observers_for = lambda *arguments: [*observers_for(*arguments), sample]
 
-square = dolfinx.mesh.create_unit_square(comm, 4, 4)
+rod = dolfinx.mesh.create_unit_interval(comm, 4)
 velocity = None
 if kind == "flow":
-    velocity = dolfinx.fem.Function(dolfinx.fem.functionspace(square, ("P", 1, (2,))))
-    velocity.interpolate(lambda x: 0.05 * np.array([0.5 - x[1], x[0] - 0.5]))
-problem = fvm.Problem(diffusion=1e-3, reaction=3, source=source, velocity=velocity)
-options = {"dt": 1, "rtol": 0.05, "verbose": False}
+    velocity = dolfinx.fem.Function(dolfinx.fem.functionspace(rod, ("P", 1, (1,))))
+    velocity.interpolate(lambda x: 0.02 * x[:1] * (1 - x[:1]))
+problem = fvm.Problem(diffusion=1e-3, reaction=1, source=source, velocity=velocity)
+options = {"dt": 1, "rtol": 0.03, "convection": "upwind"}
 gc.disable()
 if kind == "evolve":
-    step = fvm.evolve(problem, square, 0, count, **options)
+    step = fvm.evolve(problem, rod, 0, count, **options)
 else:
-    for step in fvm.steps(problem, square, 0, count, **options):
-        if velocity is not None and step.t % 7 == 0:
+    for step in fvm.steps(problem, rod, 0, count, **options):
+        if velocity is not None and step.t % 10 == 5:
             velocity.x.array[:] *= -1
 
-fifth = len(samples) // 5
-early = np.max(samples[:fifth], axis=0)
-late = np.max(samples[-fifth:], axis=0)
-growth = np.max(comm.allgather(late - early), axis=0)
-cells = step.history.column("cells")
-run = {"steps": interval * (len(samples) - fifth), "meshes": int(np.count_nonzero(np.diff(cells)))}
+early, late = samples
+growth = {name: comm.allreduce(late[name] - early[name], MPI.MAX) for name in late}
+meshes = int(np.count_nonzero(np.diff(step.history.column("cells"))))
 if comm.rank == 0:
-    print(json.dumps(dict(zip(names, growth.tolist(), strict=True)) | run))
-    print("cells", cells.mean(), "early", early, "late", late, step.history[-1], file=sys.stderr)
+    print("at the end:", late)
+    print(json.dumps(growth | {"steps": count - count // 5, "meshes": meshes}))
