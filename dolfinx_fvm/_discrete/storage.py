@@ -38,6 +38,7 @@ class Storage:
                 space.add_by_unknown(weights[species], space.owned_cells, self._by_cell[species])
             else:
                 self._formulas[species] = Placed(term, system)
+                system.method.cached(terms.box_parts)  # For the first change of mesh.
         self._weights = collected(space.halo, weights)
         self.comm = space.comm
         self.is_linear = not self._formulas

@@ -112,7 +112,7 @@ class March:
         self._limit = settings.cell_limit or max(DEFAULT_CELL_LIMIT, 2 * cells)
         check_cell_limit(cells, self._limit)
         with self.watch("set-up"):
-            remeshing.LOOPS.load(self.comm)
+            remeshing.load_loops(self.comm)
             has_flow = any(each.velocity is not None for each in problems_of(problem).values())
             convection = settings.convection or ("limited" if has_flow else "weighted")
             chosen = (settings.method, convection, settings.quadrature_degree, settings.degree)

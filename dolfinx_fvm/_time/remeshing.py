@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_fvm._algebra.blocks import extended
@@ -11,6 +13,7 @@ from dolfinx_fvm._backend.arrays import Array, dot
 from dolfinx_fvm._backend.loops import Loops
 from dolfinx_fvm._backend.parallel import extremes, reduce
 from dolfinx_fvm._discrete.space import Space
+from dolfinx_fvm._mesh import coarsening, conservation, matching
 from dolfinx_fvm._mesh.forest import Forest
 
 LOOPS = Loops(Path(__file__).with_suffix(".c"))
@@ -90,6 +93,12 @@ class Wish:
         """Tell whether a new mesh is worth its cost. Not collective."""
         cells = forest.layout.cell_halo.total
         return self.wants_refining or self.cells < 0.5 * budget.slack * cells
+
+
+def load_loops(comm: MPI.Intracomm) -> None:
+    """Compile all that a change of mesh needs, so that no later step has to."""
+    for loops in (LOOPS, coarsening.LOOPS, matching.LOOPS, conservation.LOOPS):
+        loops.load(comm)
 
 
 def squared_errors(space: Space, u: Array, tolerances: Array) -> tuple[Array, float]:
