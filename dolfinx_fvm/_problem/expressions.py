@@ -27,7 +27,7 @@ def is_cellwise_constant(*expressions: Expr | None) -> bool:
 
 
 def is_finite_everywhere(expression: Expr) -> bool:
-    """Tell whether an expression `is_continuous`, and has no pole that a vertex could lie on."""
+    """Tell whether a formula in x has no jump and no pole that a vertex could lie on."""
     singular = (ufl.classes.Ln, ufl.classes.Tan, ufl.classes.Atan2, ufl.classes.BesselFunction)
     suspects = list(
         extract_type(expression, (*singular, ufl.classes.Inverse, ufl.classes.Derivative))
@@ -38,7 +38,12 @@ def is_finite_everywhere(expression: Expr) -> bool:
         if not (isinstance(exponent, ufl.classes.RealValue) and float(exponent) >= 0):
             suspects.append(base)
     has_pole = any(isinstance(each, ufl.SpatialCoordinate) for each in terminals_of(*suspects))
-    return is_continuous(expression) and not has_pole
+    conditions = extract_type(expression, ufl.classes.Condition)
+    has_jump = any(isinstance(each, ufl.SpatialCoordinate) for each in terminals_of(*conditions))
+    fields = extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity))
+    return all(isinstance(each, ufl.SpatialCoordinate) for each in fields) and not (
+        has_jump or has_pole
+    )
 
 
 def is_numeric(value: object) -> bool:

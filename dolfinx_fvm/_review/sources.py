@@ -102,11 +102,9 @@ def unseen_sources(system: System) -> list[str]:
     return sentences
 
 
-def cells_that_miss(system: System, density: Expr | None) -> list[int]:
-    """Return owned cells whose quadrature points miss a part of a density. Collective."""
-    if density is None or not can_hide(density):
-        return []
-    finding = _unseen(system, density, system.space.owned_cells, is_interpolated=False)
+def cells_that_miss(system: System, density: Expr, entities: Array) -> list[int]:
+    """Return owned cells that miss a part of a density on some cells or facets. Collective."""
+    finding = _unseen(system, density, entities, is_interpolated=False)
     return [] if finding is None else sorted(finding.cells)
 
 

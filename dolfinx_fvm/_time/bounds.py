@@ -4,7 +4,8 @@ A scheme of second order can overshoot, and so can a mesh with obtuse cells. The
 beyond a bound then trade the excess with their neighbours, which is one more flux between boxes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -56,7 +57,7 @@ def passed_bounds(old: State, stages: Sequence[Stage], tau: float, noise: Array)
     """Return the bounds that the last stage passes, although the equation keeps them.
 
     A level is a lower bound if the old and the Dirichlet values are above it, and no box would
-    lose anything if u were that constant. We try the old extremes, and 0.
+    lose anything if u were that constant. We try 0, and the levels beyond the old extremes.
 
     Args:
         old: The state before the step.
@@ -72,17 +73,75 @@ def passed_bounds(old: State, stages: Sequence[Stage], tau: float, noise: Array)
     bounds = []
     for species, method in enumerate(grid.methods):
         for sign, known, found in zip((1, -1), before[:, species], after[:, species], strict=True):
-            levels = [known] if method.cached(_keeps_extremes) else []
-            if sign > 0 and known >= 0 and levels != [0]:
-                levels.append(0.0)
-            for level in levels:
-                bound = Bound(species, level, sign)
-                if sign * (found - level) >= 0:
-                    break
-                if _holds(grid, bound, stages, is_positive, noise[species] / tau):
-                    bounds.append(bound)
-                    break
+            if sign * (found - known) >= 0:
+                continue
+            pushes = _Pushes(grid, stages, is_positive, noise[species] / tau, species, sign)
+            level = pushes.nearest_bound(known, found) if method.cached(_keeps_extremes) else None
+            is_negative = sign > 0 and found < 0 <= known
+            if is_negative and (level is None or level < 0) and pushes.at(0.0) is not None:
+                level = 0.0
+            if level is not None:
+                bounds.append(Bound(species, level, sign))
     return bounds
+
+
+@dataclass(frozen=True)
+class _Pushes:
+    """How the boxes of a species would move if it were constant, and the others as in the stages.
+
+    Attributes:
+        grid: The mesh.
+        stages: The stages.
+        is_positive: Which species count as not negative.
+        slack: A rate of u that is the solver's noise.
+        species: The index of the species.
+        sign: 1 for lower bounds, and -1 for upper ones.
+    """
+
+    grid: Grid
+    stages: Sequence[Stage]
+    is_positive: Array
+    slack: float
+    species: int
+    sign: int
+
+    def nearest_bound(self, known: float, found: float) -> float | None:
+        """Return the bound nearest to the old extreme, if there is one short of the new extreme."""
+        if self.grid.rates.keeps_constants(self.species):
+            return known
+        outer = self.at(found)
+        if outer is None:
+            return None
+        inner = np.array(list(self._by_stage(known)))
+        is_leaving = inner < 0
+        shares = inner[is_leaving] / (inner - outer)[is_leaving]
+        share = float(reduce(self.grid.space.comm, shares.max(initial=0), MPI.MAX))
+        # An inflow or a Robin condition brings a level of its own, at which its push ends.
+        level = known + min(1.0001 * share, 1) * (found - known)
+        return level if share == 0 or self.at(level) is not None else None
+
+    def at(self, level: float) -> Array | None:
+        """Return the pushes (stages, owned) away from a level, or None if one is across it."""
+        pushes = []
+        for push in self._by_stage(level):
+            if any_rank(self.grid.space.comm, not (push >= 0).all()):
+                return None
+            pushes.append(push)
+        return np.array(pushes)
+
+    def _by_stage(self, level: float) -> Iterator[Array]:
+        rates = self.grid.rates
+        species = self.species
+        # Quadrature leaves a little divergence in a velocity that has none.
+        share = 1e-9 if rates.systems[species].law.b is None else 1e-3
+        noise = share * self.slack * np.abs(self.grid.equations.capacities[species])
+        for stage in reversed(self.stages):
+            u = np.where(self.is_positive[:, None], stage.u.clip(min=0), stage.u)
+            u[species] = level
+            rates.set_time(stage.t)
+            gains = rates.gains(u).boxes[species]
+            rates.set_time(self.stages[-1].t)
+            yield np.where(rates.fixed[species], 0.0, self.sign * gains + noise)
 
 
 def restored(grid: Grid, u: Array, bounds: Sequence[Bound], noise: Array) -> Restored:
@@ -167,30 +226,6 @@ def _extremes(space: Space, arrays: Sequence[Array]) -> Array:
     """Return the least and the greatest values (2, species) in some arrays (species, owned)."""
     ends = [[-u.min(axis=1, initial=np.inf), u.max(axis=1, initial=-np.inf)] for u in arrays]
     return reduce(space.comm, np.max(ends, axis=0), MPI.MAX) * [[-1], [1]]
-
-
-def _holds(
-    grid: Grid, bound: Bound, stages: Sequence[Stage], is_positive: Array, slack: float
-) -> bool:
-    """Tell whether no box would leave a bound if it were there, by more than a rate of u."""
-    species, level, sign = bound
-    rates = grid.rates
-    if rates.keeps_constants(species):
-        return True
-    # Quadrature leaves a little divergence in a velocity that has none.
-    share = 1e-9 if rates.systems[species].law.b is None else 1e-3
-    allowed = -share * slack * np.abs(grid.equations.capacities[species])
-    result = True
-    for stage in reversed(stages):
-        rates.set_time(stage.t)
-        u = np.where(is_positive[:, None], stage.u.clip(min=0), stage.u)
-        u[species] = level
-        is_kept = sign * rates.gains(u).boxes[species] >= allowed
-        if any_rank(grid.space.comm, not (is_kept | rates.fixed[species]).all()):
-            result = False
-            break
-    rates.set_time(stages[-1].t)
-    return result
 
 
 def _keeps_extremes(method: Method) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_fvm._algebra.blocks import extended
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import any_rank, reduce
+from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce
 from dolfinx_fvm._discrete.initial import Formula, Initial
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
@@ -17,6 +17,7 @@ from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.projection import gaps
 from dolfinx_fvm._mesh.topology import facet_vertices
 from dolfinx_fvm._review.sources import can_hide, cells_that_miss
+from dolfinx_fvm._time.narrow import NarrowSources
 from dolfinx_fvm._time.remeshing import Budget, remeshed, squared_errors, wish_for
 from dolfinx_fvm._time.sizes import Sizes
 
@@ -77,16 +78,15 @@ def fitted(
     return forest
 
 
-def revealing(forest: Forest, methods: Sequence[Method], t: float, limit: float) -> Forest:
-    """Refine a mesh until its quadrature points see the sources that there are at a time."""
-    given = [method.law.in_time and method.law.in_time.given for method in methods]
-    if not any(source is not None and can_hide(source) for source in given):
-        return forest
-    for _ in range(_MOST_ROUNDS):
-        bisections = np.zeros(forest.layout.owned)
-        for system, source in zip(systems_on(mesh_of(forest), methods), given, strict=True):
-            bisections[cells_that_miss(system.at_time(t), source)] = forest.layout.dim + 1
-        finer = remeshed(forest, bisections, limit, may_merge=False)
+def seeing(
+    forest: Forest, sources: NarrowSources, methods: Sequence[Method], t: float, limit: float
+) -> Forest:
+    """Refine a mesh until it resolves the narrow sources that there are at a time."""
+    for _ in range(_MOST_ROUNDS if sources else 0):
+        wish = sources.wish(systems_on(mesh_of(forest), methods), [t], Budget.whole(limit), True)
+        if not wish.is_too_coarse:
+            break
+        finer = remeshed(forest, wish.bisections, limit, may_merge=False)
         if finer is forest:
             break
         forest = finer
@@ -106,8 +106,11 @@ def _wanted(
             misfits[species] = given.squared_errors(space, values)
     # The vertices may miss all of a narrow feature.
     missed = np.sqrt(reduce(space.comm, misfits.sum(axis=1)) / space.domain_volume)
-    tolerances = np.fmax(rtol * np.maximum(Sizes.of(space, u).size, missed), atol)
+    sizes = Sizes.of(space, u).size
+    tolerances = np.fmax(rtol * np.maximum(sizes, missed), atol)
     squares, length = squared_errors(space, u, tolerances)
+    if (missed > np.fmax(0.3 * sizes, atol) + 1e-9 * extremes(space.comm, np.abs(u))[1]).any():
+        length = 0.0
     divisors = np.where(tolerances > 0, tolerances, np.inf)[:, None]
     squares = np.maximum(squares, (misfits / divisors / divisors).sum(axis=0) / volumes)
     wish = wish_for(space, squares, length, rtol, Budget.whole(limit))
@@ -120,7 +123,7 @@ def _unseen_cells(space: Space, initial: Initial, method: Method) -> list[int]:
     for formula in formulas:
         if can_hide(formula.expression):
             system = replace(system_in(space, method), data=formula.data(space))
-            cells += cells_that_miss(system, formula.expression)
+            cells += cells_that_miss(system, formula.expression, space.owned_cells)
     return cells
 
 

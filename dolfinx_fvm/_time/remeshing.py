@@ -89,6 +89,22 @@ class Wish:
     is_cut_short: bool
     unresolved: Array | None
 
+    def with_urgent(self, cells: list[int], bisections: int) -> "Wish":
+        """Return the wish with some owned cells that must be cut at once. Not collective."""
+        wanted = self.bisections.copy()
+        wanted[cells] = bisections
+        return replace(self, bisections=wanted, is_too_coarse=True, wants_refining=True)
+
+    def joined(self, comm: MPI.Intracomm, other: "Wish") -> "Wish":
+        """Return the wish for a mesh that serves another wish too. The errors stay ours."""
+        bisections = np.maximum(self.bisections, other.bisections)
+        return replace(
+            self,
+            bisections=bisections,
+            cells=float(reduce(comm, np.exp2(bisections).sum())),
+            wants_refining=self.wants_refining or other.wants_refining,
+        )
+
     def wants_new_mesh(self, forest: Forest, budget: Budget) -> bool:
         """Tell whether a new mesh is worth its cost. Not collective."""
         cells = forest.layout.cell_halo.total
@@ -145,7 +161,8 @@ def wish_for(space: Space, squares: Array, length: float, rtol: float, budget: B
     # In the mean square, a jump would want cells of the size rtol², to no use.
     width = _JUMP_WIDTH * length / rtol
     finest = max(min(width, rtol**0.5 * space.domain_volume ** (1 / d)), _round_off(space))
-    most = np.maximum(log_volumes - math.log2(finest**d / math.factorial(d)), 0).clip(max=d + 1)
+    room = np.maximum(log_volumes - math.log2(finest**d / math.factorial(d)), 0)
+    most = np.minimum(room, d + 1)
 
     def buffered(shift: float) -> tuple[Array, float]:
         wanted = log_volumes - np.minimum(ideal - shift, most).clip(min=-_MOST_MERGES)
@@ -162,9 +179,9 @@ def wish_for(space: Space, squares: Array, length: float, rtol: float, budget: B
 
     is_cut = bisections > 0.5
     # What is left of a jump's η² on the finest cells that it may have.
-    is_denied = (ideal > most + 0.5) | ((ideal > 0.5) & ~is_cut)
+    is_denied = (ideal > room + 0.5) | ((ideal > 0.5) & ~is_cut)
     left = np.zeros(layout.owned)
-    left[is_denied] = np.exp2(-bisections[is_denied].clip(min=0) / d)
+    left[is_denied] = np.exp2(-(room * is_cut)[is_denied] / d)
     lasting = eta2 * left
     to_gain, denied = reduce(space.comm, [dot(eta2 - lasting, is_cut), lasting.sum()])
     looseness = 4 ** (2 * shift / d)  # Of η², under the budget.

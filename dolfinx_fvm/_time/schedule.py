@@ -24,7 +24,7 @@ class Schedule:
         self._start = start = float(settings.start)
         until = float(settings.until)
         self._blur = 1e-7 * (until - start)  # How well the time of a turn is known.
-        self._dt = settings.dt
+        self._dt = None if settings.dt is None else float(settings.dt)
         self._longest = (until - start) / _FEWEST_STEPS
         times = _apart(np.unique(np.array(settings.times, float)), np.array([start, until]))
         self.outputs = np.append(times, until)
@@ -58,7 +58,7 @@ class Schedule:
         dt = min(dt, self._longest)
         if t + 1.05 * dt >= stop:
             return stop
-        return t + min(dt, (stop - t) / 2)  # Two even steps beat a long one and a sliver.
+        return float(t + min(dt, (stop - t) / 2))  # Two even steps beat a long one and a sliver.
 
 
 def _apart(times: Array, others: Array, distance: float = 0.0) -> Array:
