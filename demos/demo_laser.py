@@ -51,5 +51,5 @@ heat = last.history[-1].amount - last.history[0].amount
 if sheet.comm.rank == 0:
     print(f"along the track, in K: {computed.round(1)}; exact: {expected.round(1)}")
     print(f"the sheet holds {heat / (POWER * END):.5f} of the laser's energy")
-assert np.abs(computed - expected).max() < 0.02 * (expected.max() - ROOM)
+assert (np.abs(computed - expected) < 0.02 * (expected - ROOM)).all()
 assert abs(heat / (POWER * END) - 1) < RTOL

@@ -1,10 +1,13 @@
 """A PETSc matrix for several species, whose pattern lasts while its values change."""
 
+import functools
+
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_fvm._algebra.sparse import LocalMatrix, Rows
+from dolfinx_fvm._algebra import sparse
+from dolfinx_fvm._algebra.sparse import LocalMatrix, Rows, add_vectors
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.halo import Halo
 
@@ -24,17 +27,18 @@ class Blocks:
         """Take the vertices of the owned cells, and the number of species."""
         self.halo = halo
         self._count = count
+        self._cells = cells
         self._pattern = LocalMatrix(cells, halo).pattern
-        self._rows = np.arange(halo.size).repeat(np.diff(self._pattern.offsets))
-        self._columns = self._pattern.columns.astype(np.intp)
-        self._diagonal = np.flatnonzero(self._rows == self._columns)
-        self._vertices = self._rows[self._diagonal]  # A ghost may lie in no owned cell.
+        rows = np.arange(halo.size, dtype=np.int32).repeat(np.diff(self._pattern.offsets))
+        columns = self._pattern.columns
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._vertices = rows[self._diagonal].astype(np.intp)  # A ghost may lie in no owned cell.
 
         first = count * halo.global_indices().astype(PETSc.IntType)
         species = np.arange(count, dtype=PETSc.IntType)
-        rows, columns = np.empty((2, count, count, self._rows.size), PETSc.IntType)
-        rows[:] = first[self._rows] + species[:, None, None]
-        columns[:] = first[self._columns] + species[:, None]
+        all_rows, all_columns = np.empty((2, count, count, rows.size), PETSc.IntType)
+        all_rows[:] = first.take(rows) + species[:, None, None]
+        all_columns[:] = first.take(columns) + species[:, None]
         self.matrix = PETSc.Mat().create(halo.comm)
         self.matrix.setSizes([(count * halo.owned, count * halo.total)] * 2, bsize=count)
         self.matrix.setType("aij")
@@ -42,11 +46,11 @@ class Blocks:
 
     def zeros(self) -> Array:
         """Return new values. Not collective."""
-        return np.zeros((self._count, self._count, self._rows.size))
+        return np.zeros((self._count, self._count, self._pattern.columns.size))
 
     def empty_block(self) -> Rows:
         """Return new couplings of one species to one. Not collective."""
-        return self._pattern._replace(values=np.zeros(self._rows.size))
+        return self._pattern._replace(values=np.zeros(self._pattern.columns.size))
 
     def block(self, values: Array, row: int, column: int) -> Rows:
         """Return a view of the couplings of one species to another. Not collective."""
@@ -60,20 +64,38 @@ class Blocks:
             self.halo.update_owned(share)
         return shares[:, : self.halo.owned]
 
-    def factors(self, left: Array, right: Array) -> Array:
-        """Return what scales values by rows and by columns, given on (species, owned)."""
-        rows, columns = (extended(self.halo, each) for each in (left, right))
-        return rows.take(self._rows, axis=1)[:, None] * columns.take(self._columns, axis=1)
+    def add_cells(self, block: Rows, listed: Array, matrices: Array) -> None:
+        """Add the element matrices of some owned cells to a block. Not collective."""
+        add_vectors(block.values, self._places, listed, matrices)
 
     def add_to_diagonal(self, values: Array, diagonal: Array) -> None:
         """Add a diagonal (species, owned) to values. Not collective."""
-        owned = self.halo.owned
+        at = self._diagonal[: self.halo.owned]  # Each owned vertex lies in an owned cell.
         for species, row in enumerate(diagonal):
-            values[species, species, self._diagonal[:owned]] += row[self._vertices[:owned]]
+            np.add.at(values[species, species], at, row)
 
-    def set(self, values: Array) -> None:
-        """Give the matrix these values."""
-        self.matrix.setValuesCOO(values.ravel())
+    def set(self, values: Array, left: Array, right: Array, is_fixed: Array) -> None:
+        """Give the matrix values that are scaled by rows and by columns (species, size).
+
+        The rows (species, owned) that are fixed get 1 added on the diagonal.
+        """
+        scaled = np.empty_like(values)
+        offsets, columns, _ = self._pattern
+        for i, j in np.ndindex(self._count, self._count):
+            sparse.LOOPS.scale_entries(
+                self.halo.size, offsets, columns, values[i, j], left[i], right[j], scaled[i, j]
+            )
+        for species, flags in enumerate(is_fixed):
+            scaled[species, species, self._diagonal[: flags.size][flags]] += 1
+        self.matrix.setValuesCOO(scaled.ravel())
+
+    @functools.cached_property
+    def _places(self) -> Array:
+        """For each owned cell, where the entries of its matrix stand in a block."""
+        n, width = self._cells.shape
+        places = np.empty((n, width**2), np.int32)
+        sparse.LOOPS.find_places(width, n, self._cells, *self._pattern[:2], places)
+        return places
 
 
 def extended(halo: Halo, species: Array) -> Array:

@@ -102,7 +102,7 @@ class _Round:
             self._base_vector = x.array_r.copy()
             self.linearisation = self._equations.linearised(self.u)
             self.scaling.update(self.linearisation)
-        missing = float(np.clip(0.3 / self.errors.max(), 1e-7, 0.1))
+        missing = float(np.clip(0.5 / self.errors.max(), 1e-7, 0.1))
         snes.getKSP().setTolerances(
             rtol=missing if self._equations.is_exact else max(missing, 0.01)
         )

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dolfinx_fvm._algebra.blocks import Blocks
+from dolfinx_fvm._algebra.blocks import Blocks, extended
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
 
@@ -76,7 +76,7 @@ class Scaling:
         totals = reduce(blocks.halo.comm, inertia.sum(axis=1))
         self._right = units[:, None] * np.sqrt(totals[:, None] / inertia)
         self._left = np.where(self._fixed, 0.0, 1 / (self._right * inertia))
-        self._factors = blocks.factors(self._left, self._right)
+        self._factors = [extended(blocks.halo, each) for each in (self._left, self._right)]
         self.units = units
         self.linearisation = linearisation
         self._fill()
@@ -103,6 +103,5 @@ class Scaling:
         return (change / self._right).T.ravel()
 
     def _fill(self) -> None:
-        values = self._factors * self.linearisation.values
-        self._blocks.add_to_diagonal(values, self._fixed)
-        self._blocks.set(values)
+        left, right = self._factors
+        self._blocks.set(self.linearisation.values, left, right, self._fixed)

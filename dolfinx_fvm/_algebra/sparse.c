@@ -101,3 +101,25 @@ void multiply_differences(int64_t rows, const int32_t *offsets, const int32_t *c
     sums[i] = sum;
   }
 }
+
+/* Write where each entry of each cell's matrix stands. Cells have at most four unknowns. */
+void find_places(int32_t width, int64_t n, const int32_t *cells, const int32_t *offsets,
+                 const int32_t *columns, int32_t *places) {
+  for (int64_t c = 0; c < n; c++, cells += width) {
+    int32_t wanted[4] = {cells[0], cells[1], cells[width > 2 ? 2 : 1], cells[width - 1]};
+    for (int i = 0; i < width; i++) {
+      int32_t first = offsets[cells[i]], below[4] = {0, 0, 0, 0};
+      for (int32_t k = first; k < offsets[cells[i] + 1]; k++)
+        for (int j = 0; j < 4; j++) below[j] += columns[k] < wanted[j];
+      for (int j = 0; j < width; j++) *places++ = first + below[j];
+    }
+  }
+}
+
+/* Write left_i a_ij right_j. */
+void scale_entries(int64_t rows, const int32_t *offsets, const int32_t *columns,
+                   const double *values, const double *left, const double *right, double *scaled) {
+  for (int64_t i = 0; i < rows; i++)
+    for (int32_t k = offsets[i]; k < offsets[i + 1]; k++)
+      scaled[k] = left[i] * values[k] * right[columns[k]];
+}

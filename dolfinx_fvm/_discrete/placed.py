@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_fvm._algebra.blocks import Blocks
-from dolfinx_fvm._algebra.sparse import Rows, add_matrices
+from dolfinx_fvm._algebra.sparse import Rows
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.kernels.kernel import Inputs, Kernel
 from dolfinx_fvm._discrete.measure import Graded
@@ -51,16 +51,16 @@ class Placed:
     def add_derivatives(self, inputs: Inputs, blocks: Blocks, values: Array, species: int) -> None:
         """Add this rank's share of the derivatives to the rows of a species."""
         for other, kernel in self.term.derivatives.items():
-            self._add_matrices(kernel, inputs, blocks.block(values, species, other))
+            self._add_matrices(kernel, inputs, blocks, blocks.block(values, species, other))
 
     def check(self, system: System) -> None:
         """Raise the error that names the cause, if the term is not finite."""
         for _ in system.run(self.term.kernel, self._entities):
             pass
 
-    def _add_matrices(self, kernel: Graded, inputs: Inputs, block: Rows) -> None:
+    def _add_matrices(self, kernel: Graded, inputs: Inputs, blocks: Blocks, block: Rows) -> None:
         for cells, matrices in self._run(kernel, inputs):
-            add_matrices(block, self._space.unknowns, cells, matrices)
+            blocks.add_cells(block, cells, matrices)
 
     def _run(self, kernel: Graded, inputs: Inputs) -> Iterator[tuple[Array, Array]]:
         for is_small, entities in self._by_size:
@@ -81,7 +81,7 @@ class Assembled(Placed):
         self._state = system.law.symbols.state
         self._matrix = blocks.empty_block()
         (kernel,) = term.derivatives.values()
-        self._add_matrices(kernel, system.inputs(), self._matrix)
+        self._add_matrices(kernel, system.inputs(), blocks, self._matrix)
         self._row_sums = None
         if not system.law.is_pure_diffusion:
             ones = system.given({self._state: space.field(np.ones(space.halo.size))})
