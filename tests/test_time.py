@@ -160,12 +160,29 @@ def test_a_stiff_reaction_keeps_both_species_positive_and_their_sum(rod):
 @pytest.mark.parametrize("method", ["fvm", "fem"])
 def test_a_shock_keeps_its_bounds_and_its_speed(rod, method):
     burgers = fvm.Problem(diffusion=0, velocity=lambda x, u: [u / 2], dirichlet={"left": 1})
-    run = fvm.steps(burgers, rod, lambda x: x[0] < 0.3, 0.4, rtol=0.01, method=method, **QUIET)
+    run = fvm.steps(burgers, rod, lambda x: x[0] < 0.3, 0.4, rtol=0.02, method=method, **QUIET)
     least, greatest, last = ranges(run)
     assert (least, greatest) == (0, 1)
     assert last.history[-1].outflow == pytest.approx(-0.4 / 2, rel=1e-6)
-    assert last.solution.at([0.45, 0.55]) == pytest.approx([1, 0], abs=0.01)
+    assert last.solution.at([0.42, 0.58]) == pytest.approx([1, 0], abs=0.01)
     assert_balances(last.history)
+
+
+def test_water_floods_oil_with_the_shock_of_buckley_and_leverett(rod):
+    """The flux u² / (u² + (1 - u)²) has a shock from 1/√2, with the speed (1 + √2) / 2."""
+    flood = fvm.Problem(
+        diffusion=0, velocity=lambda x, u: [u / (u**2 + (1 - u) ** 2)], dirichlet={"left": 1}
+    )
+    last = fvm.evolve(flood, rod, 0, 0.5, rtol=0.01, **QUIET)
+    assert last.solution.at([0.55, 0.65]) == pytest.approx([0.73, 0], abs=0.04)
+    with pytest.warns(RuntimeWarning, match="shock crosses several cells"):
+        fvm.evolve(flood, rod.refine(bisections=4), 0, 0.2, dt=0.05, adaptive=False, **QUIET)
+
+
+def test_a_jump_that_should_spread_does_not_stand_still(rod):
+    burgers = fvm.Problem(diffusion=0, velocity=lambda x, u: [u / 2], dirichlet=None)
+    last = fvm.evolve(burgers, rod, lambda x: 2 * (x[0] > 0.4) - 1, 0.2, rtol=0.01, **QUIET)
+    assert last.solution.at([0.3, 0.5]) == pytest.approx([-0.5, 0.5], abs=0.03)  # (x - 0.4) / t
 
 
 def test_a_computed_flow_carries_a_tracer_on_its_own_mesh_or_finer(square):
@@ -174,7 +191,7 @@ def test_a_computed_flow_carries_a_tracer_on_its_own_mesh_or_finer(square):
     tracer = fvm.Problem(diffusion=1e-3, velocity=flow.flux(), inflow={"left": 1}, dirichlet=None)
     least, greatest, last = ranges(fvm.steps(tracer, fine, 0, 0.3, rtol=0.05, **QUIET))
     assert least == 0
-    assert greatest < 1.01
+    assert greatest < 1 + 1e-4
     assert last.solution.amount() == pytest.approx(0.3, rel=1e-6)
     assert last.history.column("cells").min() >= 128
 

@@ -23,6 +23,7 @@ class Implicit:
         storage: M, or None.
         gains: F at the values of the latest residual.
         capacities: The diagonal of M′ at the values of the latest Jacobian.
+        stiffness: Likewise, the size of that of θF′.
     """
 
     def __init__(self, rates: Rates, storage: Storage | None = None) -> None:
@@ -33,7 +34,7 @@ class Implicit:
         self.capacities = np.zeros(rates.fixed.shape)
         self._known: Array | float = 0.0
         self._theta = 1.0
-        self._stiffness = np.zeros(rates.fixed.shape)  # The size of the diagonal of θF′.
+        self.stiffness = np.zeros(rates.fixed.shape)
         self._latest: Linearisation | None = None
         # A box's stiffness times this is about that of the smoothest function.
         self._softening = rates.space.shares ** (2 / rates.space.layout.dim)
@@ -82,8 +83,8 @@ class Implicit:
         if is_linear and self._latest is not None:
             return self._latest
         values = -self._theta * self.rates.derivatives(u)
-        self._stiffness = np.abs(self.blocks.diagonal(values))
-        inertia = self._softening * self._stiffness
+        self.stiffness = np.abs(self.blocks.diagonal(values))
+        inertia = self._softening * self.stiffness
         if storage is not None:
             self.capacities = storage.add_derivatives(u, values)
             inertia += storage.moderated(u, self.capacities)
@@ -99,7 +100,7 @@ class Implicit:
         """See `Nonlinear`."""
         if self.storage is None or self.storage.is_linear:
             return u + change
-        return u + bent(self.storage, u, change, self.capacities, self._stiffness)
+        return u + bent(self.storage, u, change, self.capacities, self.stiffness)
 
     def solve(self, newton: Newton, guess: Array, accuracy: Accuracy) -> Root:
         """Find the root, with the Dirichlet values put into the guess."""

@@ -16,7 +16,7 @@ import ufl
 
 from dolfinx_fvm._algebra.sparse import LocalMatrix, Rows, add_matrices
 from dolfinx_fvm._backend.arrays import Array, sum_by
-from dolfinx_fvm._backend.kernels.kernel import Evaluator, Inputs, Kernel
+from dolfinx_fvm._backend.kernels.kernel import Evaluator, Field, Inputs, Kernel
 from dolfinx_fvm._backend.loops import Loops
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._discrete.assembly import dirichlet_values
@@ -74,7 +74,7 @@ class Limiter:
         self._mesh = mesh = surroundings or Surroundings(system, dirichlet_values(system)[0])
         layout = system.space.layout
         d = layout.dim
-        self._by_cell = _entries_by_cell(system)
+        self._by_cell = np.maximum.reduce([_entries_by_cell(each) for each in _cases(system)])
         upward, downward = (mesh.edges.sums(each) for each in self._by_cell)
         self._limited = np.flatnonzero(np.maximum(upward, downward) > 0)
         cells, local = np.divmod(mesh.edges.places[self._limited], len(edges(d)))
@@ -167,7 +167,7 @@ def couplings(method: Method) -> tuple[Graded, dict[Condition, Evaluator]]:
     """
     law = method.law
     symbols = law.symbols
-    if symbols.own in symbols.species_in(law.b):
+    if law.carries_itself:
         faster = replace(law, b=law.b + symbols.state * partial(law.b, symbols.state))
         method = type(method)(faster, method.measure, method.functions, "central")
     return method.kernels.matrix, method.kernels.facet_matrix
@@ -176,6 +176,23 @@ def couplings(method: Method) -> tuple[Graded, dict[Condition, Evaluator]]:
 @functools.cache
 def _edge_pattern(d: int) -> Pattern:
     return Pattern(d, [(edge, 1) for edge in edges(d)])
+
+
+def _cases(system: System) -> list[System]:
+    """Return the systems whose largest entries count.
+
+    Where the velocity depends on u, it may vanish on a face while it is large on both sides. A jump
+    that should spread would then stand still. So each cell's extremes of u count too.
+    """
+    symbols = system.law.symbols
+    if not system.law.carries_itself:
+        return [system]
+    state = system.data[symbols.state]
+    assert isinstance(state, Field)
+    values = state.values[system.space.unknowns]
+    ends = [values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)]
+    flat = [Field(each.repeat(values.shape[1], axis=1)) for each in ends]
+    return [system, *(system.given({symbols.state: each}) for each in flat)]
 
 
 def _entries_by_cell(system: System) -> Array:

@@ -94,6 +94,8 @@ class NewtonSolver:
             "data are finite and A is positive. Or approach the steady state with evolve. If that "
             "does not settle, the problem may have no steady solution."
         )
+        if equations.rates.is_limited:
+            advice += ' At a shock, convection="weighted" converges more easily than "limited".'
         try:
             equations.rates.check(np.where(equations.fixed, equations.rates.given, guesses[0]))
         except ValueError as error:

@@ -78,6 +78,11 @@ class Law:
             return True
         return bool(self.symbols.species_in(*self.data.values()))
 
+    @functools.cached_property
+    def carries_itself(self) -> bool:
+        """Whether the velocity depends on u, so that shocks can form."""
+        return self.symbols.own in self.symbols.species_in(self.b)
+
     @property
     def is_immobile(self) -> bool:
         """Whether the species neither diffuses nor flows."""

@@ -62,8 +62,11 @@ class Control:
         tolerances = self.tolerances(sizes)
         divisors = np.where(tolerances > 0, tolerances, 1)[:, None]
         scaled = np.abs([trial.error, trial.correction]) / divisors
-        if unresolved is not None:  # At a jump, a step need not be more exact than the mesh is.
-            scaled = (scaled - unresolved).clip(min=0)
+        # At a jump, a step need not be more exact than the mesh is. But long steps can give a shock
+        # the wrong height for good.
+        if unresolved is not None:
+            is_excused = [not method.law.carries_itself for method in trial.state.grid.methods]
+            scaled = (scaled - np.outer(is_excused, unresolved)).clip(min=0)
         error, correction = root_mean_square(trial.state.grid.space, scaled)
         ratio = float(np.max(error + _CORRECTION_WEIGHT * correction)) / _TIME_ERROR
         return ratio if math.isfinite(ratio) else 1e9

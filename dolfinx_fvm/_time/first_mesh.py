@@ -1,5 +1,6 @@
 """The mesh on which a run in time starts. All calls are collective."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -36,7 +37,9 @@ def with_floor(forest: Forest, methods: Sequence[Method], rtol: float, limit: fl
     has_functions = any(method.law.symbols.functions for method in methods)
     if forest.floor is not None and not (has_functions or forest.projections):
         return forest
-    for _ in range(_MOST_ROUNDS if forest.projections else 0):
+    # A side's sag halves with the side, except at a kink or at a vertex that lies off the shape.
+    halvings = math.ceil(math.log2(20 / rtol) / 2) + 1 if forest.projections else 0
+    for _ in range(halvings * forest.layout.dim):
         finer = remeshed(forest, _curved_cells(forest, rtol), limit, may_merge=False)
         if finer is forest:
             break

@@ -16,7 +16,7 @@ from dolfinx_fvm._time.remeshing import Budget, Wish
 from dolfinx_fvm._time.sizes import root_mean_square
 from dolfinx_fvm._time.state import State, moved
 
-_RARELY = 4  # Sources that the mesh resolves with ease are looked at once in so many steps.
+_RARELY = 6  # Sources that the mesh resolves with ease are looked at once in so many steps.
 
 
 class Follower:

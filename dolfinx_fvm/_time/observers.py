@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from dolfinx_fvm._backend.files import replace_end
-from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._backend.parallel import any_rank, extremes, together
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._loop.history import History, csv_lines
 from dolfinx_fvm._loop.observers import claim_history_files
@@ -15,6 +17,9 @@ from dolfinx_fvm._time.march import March, Moment
 from dolfinx_fvm._time.restart import Restart
 
 type Observer = Callable[[Moment], None]
+
+_PACE_STEPS = 300  # The pace of a run is the mean length of so many steps.
+_TOO_MANY_STEPS = 1e6
 
 
 def observers_for(march: March, restart: Restart | None) -> list[Observer]:
@@ -49,7 +54,7 @@ class HistoryFiles:
 
 
 class Review:
-    """Warns about doubtful conditions at the start, and once if the cells do not suffice."""
+    """Warns about doubtful conditions at the start, and once about the cells or the steps."""
 
     def __init__(self, march: March) -> None:
         """Take the run."""
@@ -59,26 +64,59 @@ class Review:
         self._has_warned = False
 
     def __call__(self, moment: Moment) -> None:
-        """Look at the first step's model, and at the mesh of each step that the user asked for."""
-        row = moment.history[-1]
-        if row.step and not self._has_reviewed:
+        """Look at the first step's model, and then at the mesh and the pace."""
+        if moment.history[-1].step and not self._has_reviewed:
             self._has_reviewed = True
             for system in moment.state.grid.rates.frozen(moment.state.u):
-                for message in [
-                    *doubtful_conditions(system),
-                    *leaky_velocity(system),
-                    *unseen_sources(system),
-                ]:
+                messages = doubtful_conditions(system) + leaky_velocity(system)
+                for message in messages + unseen_sources(system):
                     warn(message)
-        is_short = (
-            self._settings.adaptive
-            and moment.is_cut_short
-            and row.space_error > 2 * self._settings.rtol
+        complaint = (
+            self._too_few_cells(moment) or self._crawling(moment.history) or self._outrun(moment)
         )
-        if is_short and row.t in self._outputs and not self._has_warned:
+        if complaint and not self._has_warned:
             self._has_warned = True
-            warn(
-                f"At t = {row.t:.6g}, the {row.cells:,} cells resolve u only to about "
-                f"{row.space_error:.1e}, not to rtol. Give a larger cell_limit, or a larger rtol.",
-                RuntimeWarning,
-            )
+            warn(complaint, RuntimeWarning)
+
+    def _too_few_cells(self, moment: Moment) -> str | None:
+        row = moment.history[-1]
+        is_short = self._settings.adaptive and moment.is_cut_short
+        if not (is_short and row.t in self._outputs and row.space_error > 2 * self._settings.rtol):
+            return None
+        return (
+            f"At t = {row.t:.6g}, the {row.cells:,} cells resolve u only to about "
+            f"{row.space_error:.1e}, not to rtol. Give a larger cell_limit, or a larger rtol."
+        )
+
+    def _outrun(self, moment: Moment) -> str | None:
+        """Look for a shock that crosses too many cells in a fixed step. Collective."""
+        state = moment.state
+        dt = moment.history[-1].dt
+        equations = state.grid.equations
+        comm = state.grid.space.comm
+        for species, method in enumerate(state.grid.methods):
+            if self._settings.dt is None or not method.law.carries_itself:
+                continue
+            least, greatest = extremes(comm, state.u[species])
+            is_steep = dt * np.abs(state.slope[species]) > 0.5 * (greatest - least)
+            is_long = equations.stiffness[species] > equations.capacities[species]
+            if greatest > least and any_rank(comm, (is_steep & is_long).any()):
+                return (
+                    f"At t = {state.t:.6g}, a shock crosses several cells in one step. It can then "
+                    "keep a wrong height and speed. Take a smaller dt, or leave it out."
+                )
+        return None
+
+    def _crawling(self, history: History) -> str | None:
+        row = history[-1]
+        if self._settings.dt is not None or row.step < _PACE_STEPS:
+            return None
+        pace = (row.t - history[-1 - _PACE_STEPS].t) / _PACE_STEPS
+        steps_left = (self._settings.until - row.t) / pace
+        if steps_left < _TOO_MANY_STEPS or row.dt > 3 * pace:
+            return None
+        return (
+            f"At t = {row.t:.6g}, the steps have long been so short that {steps_left:.0e} more are "
+            "needed. If the data jump with u, as at a melting point, spread the jump over a small "
+            "range of u. Otherwise give a larger rtol or an atol."
+        )
