@@ -13,6 +13,7 @@ from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._time.schedule import Schedule
 from dolfinx_fvm._time.sdirk import StepError, Stepper, Trial
 from dolfinx_fvm._time.settings import TimeSettings
+from dolfinx_fvm._time.shocks import courant_at_shocks
 from dolfinx_fvm._time.sizes import Sizes, root_mean_square
 from dolfinx_fvm._time.state import State
 
@@ -24,6 +25,7 @@ MOST_CAREFUL = 1.04
 # The estimate is that of a step of first order, and so may be this many times the tolerance.
 _TIME_ERROR = 6.0
 _CORRECTION_WEIGHT = 3.0
+_COURANT = 1.8
 _SOLVER_SHARE = 0.15  # Of the tolerance, for Newton's method.
 _SOLVER_SHARE_OF_FIXED_STEPS = 1e-5  # Their own error may be far below the tolerance.
 
@@ -55,20 +57,18 @@ class Control:
         accuracy = Accuracy(rtol * np.minimum(sizes.size, sizes.magnitude), rtol, origin=state.u)
         return self._stepper.trial(state, t, accuracy)
 
-    def error_ratio(self, trial: Trial, sizes: Sizes, unresolved: Array | None) -> float:
+    def error_ratio(self, trial: Trial, dt: float, sizes: Sizes, unresolved: Array | None) -> float:
         """Return a step's error over what is allowed, or 0 for a fixed step; see `Wish`."""
         if self._settings.dt is not None:
             return 0.0
         tolerances = self.tolerances(sizes)
         divisors = np.where(tolerances > 0, tolerances, 1)[:, None]
         scaled = np.abs([trial.error, trial.correction]) / divisors
-        # At a jump, a step need not be more exact than the mesh is. But long steps can give a shock
-        # the wrong height for good.
-        if unresolved is not None:
-            is_excused = [not method.law.carries_itself for method in trial.state.grid.methods]
-            scaled = (scaled - np.outer(is_excused, unresolved)).clip(min=0)
+        if unresolved is not None:  # At a jump, a step need not be more exact than the mesh is.
+            scaled = (scaled - unresolved).clip(min=0)
         error, correction = root_mean_square(trial.state.grid.space, scaled)
         ratio = float(np.max(error + _CORRECTION_WEIGHT * correction)) / _TIME_ERROR
+        ratio = max(ratio, (courant_at_shocks(trial.state, dt) / _COURANT) ** 2)
         return ratio if math.isfinite(ratio) else 1e9
 
     def shortened(self, state: State, dt: float, cause: str) -> float:

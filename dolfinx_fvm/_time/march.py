@@ -183,7 +183,9 @@ class March:
             sizes = sizes.foreseeing(space, trial.early, trial.state.u, shares)
             new_sizes = sizes.after(space, trial.state.u)
             wish = self._wish(trial.state, new_sizes, budget)
-            ratio = control.error_ratio(trial, new_sizes, wish.unresolved if follower else None)
+            ratio = control.error_ratio(
+                trial, tau, new_sizes, wish.unresolved if follower else None
+            )
             if ratio > 1:
                 dt = control.shortened(state, tau * step_factor(ratio), "its error stays too large")
             elif follower and (finer := follower.refined(state, wish)) is not state:

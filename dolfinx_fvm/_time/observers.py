@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
 from dolfinx_fvm._backend.files import replace_end
-from dolfinx_fvm._backend.parallel import any_rank, extremes, together
+from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._loop.history import History, csv_lines
 from dolfinx_fvm._loop.observers import claim_history_files
@@ -15,6 +13,7 @@ from dolfinx_fvm._review.jumps import leaky_velocity
 from dolfinx_fvm._review.sources import unseen_sources
 from dolfinx_fvm._time.march import March, Moment
 from dolfinx_fvm._time.restart import Restart
+from dolfinx_fvm._time.shocks import courant_at_shocks
 
 type Observer = Callable[[Moment], None]
 
@@ -89,23 +88,13 @@ class Review:
         )
 
     def _outrun(self, moment: Moment) -> str | None:
-        """Look for a shock that crosses too many cells in a fixed step. Collective."""
-        state = moment.state
-        dt = moment.history[-1].dt
-        equations = state.grid.equations
-        comm = state.grid.space.comm
-        for species, method in enumerate(state.grid.methods):
-            if self._settings.dt is None or not method.law.carries_itself:
-                continue
-            least, greatest = extremes(comm, state.u[species])
-            is_steep = dt * np.abs(state.slope[species]) > 0.5 * (greatest - least)
-            is_long = equations.stiffness[species] > equations.capacities[species]
-            if greatest > least and any_rank(comm, (is_steep & is_long).any()):
-                return (
-                    f"At t = {state.t:.6g}, a shock crosses several cells in one step. It can then "
-                    "keep a wrong height and speed. Take a smaller dt, or leave it out."
-                )
-        return None
+        row = moment.history[-1]
+        if self._settings.dt is None or courant_at_shocks(moment.state, row.dt) <= 2.5:
+            return None
+        return (
+            f"At t = {row.t:.6g}, a shock crosses several cells in one step. It can then keep a "
+            "wrong height and speed. Take a smaller dt, or leave it out."
+        )
 
     def _crawling(self, history: History) -> str | None:
         row = history[-1]
