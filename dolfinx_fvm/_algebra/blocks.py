@@ -42,7 +42,7 @@ class Blocks:
         self.matrix = PETSc.Mat().create(halo.comm)
         self.matrix.setSizes([(count * halo.owned, count * halo.total)] * 2, bsize=count)
         self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(rows.ravel(), columns.ravel())
+        self.matrix.setPreallocationCOO(all_rows.ravel(), all_columns.ravel())
 
     def zeros(self) -> Array:
         """Return new values. Not collective."""
