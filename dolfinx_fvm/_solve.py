@@ -26,7 +26,7 @@ from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._review.boundary import doubtful_conditions
 from dolfinx_fvm._review.jumps import leaky_velocity
-from dolfinx_fvm._review.peclet import oscillations
+from dolfinx_fvm._review.peclet import doubts_about
 from dolfinx_fvm._review.sources import unseen_sources
 
 
@@ -85,7 +85,7 @@ def solve(
     for each in approximations:
         if each.system.law.needs_newton:
             _review(each.system)
-        for message in oscillations(each):
+        for message in doubts_about(each):
             warn(message, RuntimeWarning)
     solution = solutions_of(approximations)
     for species in species_of(solution):

@@ -23,7 +23,7 @@ _ROUNDS = 12  # The most times that one solve starts anew.
 _RESPITE = 30  # The solves for which Jacobi's method rests after its first failure.
 _NOT_FINITE = "the equations are not finite"
 _CAUSES = {
-    _Reason.DIVERGED_MAX_IT: "it took too many iterations",
+    _Reason.DIVERGED_MAX_IT: "its errors did not get small",
     _Reason.DIVERGED_LINE_SEARCH: "its line search found no better values",
     _Reason.DIVERGED_LOCAL_MIN: "its line search found no better values",
     _Reason.DIVERGED_LINEAR_SOLVE: "a linear system was singular, or too hard for its solver",
@@ -42,6 +42,10 @@ class Accuracy(NamedTuple):
     absolute: Array
     relative: float
     origin: Array | float = 0.0
+
+    def times(self, factor: float) -> "Accuracy":
+        """Return a multiple."""
+        return self._replace(absolute=factor * self.absolute, relative=factor * self.relative)
 
 
 class Root(NamedTuple):

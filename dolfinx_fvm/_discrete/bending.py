@@ -1,9 +1,4 @@
-"""Newton's step under a storage that is far from linear.
-
-In dry soil m′ is all but 0, and at the foot of an isotherm u^0.6 it is infinite. The step is then
-about right for the amount, but wrong by orders of magnitude for u. So each box goes as far as gives
-it the change of M(u) + D u that the Jacobian foresees, where D is the diagonal of its stiffness.
-"""
+"""Newton's step, bent where the equations are far from linear. It keeps its first direction."""
 
 from mpi4py import MPI
 
@@ -18,7 +13,12 @@ _MOST_ROUNDS = 12
 
 
 def bent(storage: Storage, u: Array, change: Array, capacities: Array, stiffness: Array) -> Array:
-    """Return a change of u (species, owned), scaled box by box. Collective."""
+    """Return a change of u (species, owned), scaled box by box for a nonlinear storage. Collective.
+
+    In dry soil m′ is all but 0, and at the foot of an isotherm u^0.6 it is infinite. The step is
+    then about right for the amount, but wrong by orders of magnitude for u. So each box goes as far
+    as gives it the change of M(u) + D u that the Jacobian foresees, where D is its stiffness.
+    """
     comm = storage.comm
     held = storage.amounts(u)
     foreseen = (capacities + stiffness) * change
@@ -45,3 +45,11 @@ def bent(storage: Storage, u: Array, change: Array, capacities: Array, stiffness
         logs = np.where(is_open, proposed, logs)
     # A box that finds no such step has reached the end of the storage's range.
     return np.exp(np.where(is_open, np.minimum(logs, 0), logs)) * change
+
+
+def fenced(u: Array, change: Array, lower: Array, upper: Array) -> Array:
+    """Return a change that slows down once it is half of the way to a fence, and stops short."""
+    room = np.where(change < 0, lower, upper) - u
+    shares = change / room
+    is_near = (shares > 0.5) & np.isfinite(shares)
+    return np.where(is_near, room * (1 - 0.5 * np.exp(1 - 2 * shares.clip(max=4))), change)

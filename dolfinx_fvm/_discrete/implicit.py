@@ -8,9 +8,11 @@ from dolfinx_fvm._algebra.newton import Accuracy, Newton, Root
 from dolfinx_fvm._algebra.scaling import Linearisation, mean_squares
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
-from dolfinx_fvm._discrete.bending import bent
+from dolfinx_fvm._discrete.bending import bent, fenced
+from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.rates import Gains, Rates
 from dolfinx_fvm._discrete.storage import Storage
+from dolfinx_fvm._problem.expressions import roots_in
 
 _REFRESHES = 8  # The most Jacobians with which a limited flux is iterated.
 
@@ -24,6 +26,7 @@ class Implicit:
         gains: F at the values of the latest residual.
         capacities: The diagonal of M′ at the values of the latest Jacobian.
         stiffness: Likewise, the size of that of θF′.
+        fences: Values below and above u that no iterate is to cross, or None.
     """
 
     def __init__(self, rates: Rates, storage: Storage | None = None) -> None:
@@ -33,6 +36,7 @@ class Implicit:
         self.gains: Gains
         self.capacities = np.zeros(rates.fixed.shape)
         self._known: Array | float = 0.0
+        self.fences: tuple[Array, Array] | None = None
         self._theta = 1.0
         self.stiffness = np.zeros(rates.fixed.shape)
         self._latest: Linearisation | None = None
@@ -66,6 +70,13 @@ class Implicit:
             self._latest = None
         self._theta = theta
         self._known = known
+        # From above a root's kink at 0, Newton's step goes below it, and from there back above.
+        has_roots = np.array([system.method.cached(_has_roots) for system in self.rates.systems])
+        if has_roots.any():
+            self.fences = (
+                np.where(has_roots[:, None] & (known >= 0), 0, -np.inf),
+                np.array(np.inf),
+            )
 
     def residual(self, u: Array) -> Array:
         """See `Nonlinear`."""
@@ -98,9 +109,11 @@ class Implicit:
 
     def advanced(self, u: Array, change: Array) -> Array:
         """See `Nonlinear`."""
-        if self.storage is None or self.storage.is_linear:
-            return u + change
-        return u + bent(self.storage, u, change, self.capacities, self.stiffness)
+        if self.storage is not None and not self.storage.is_linear:
+            change = bent(self.storage, u, change, self.capacities, self.stiffness)
+        if self.fences is not None:
+            change = fenced(u, change, *self.fences)
+        return u + change
 
     def solve(self, newton: Newton, guess: Array, accuracy: Accuracy) -> Root:
         """Find the root, with the Dirichlet values put into the guess."""
@@ -137,3 +150,10 @@ class Implicit:
             found = fixed_point(self.blocks.halo.comm, excess, (u / units).ravel(), chosen)
         values = np.where(self.fixed, u, units * found.values.reshape(u.shape))
         return values if np.isfinite(found.step) else None, found.iterations
+
+
+def _has_roots(method: Method) -> bool:
+    """Tell whether what a species gains in its box has a root of that species."""
+    law = method.law
+    densities = [law.f, *(each.g for each in law.conditions)]
+    return law.symbols.own in law.symbols.species_in(*roots_in(*densities))

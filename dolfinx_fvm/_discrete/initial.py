@@ -11,9 +11,11 @@ from ufl.core.expr import Expr
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.cpp import ufl_element
 from dolfinx_fvm._backend.kernels.kernel import Field, Inputs, Kernel
-from dolfinx_fvm._backend.parallel import any_rank, together
+from dolfinx_fvm._backend.parallel import any_rank, extremes, together
+from dolfinx_fvm._discrete import terms
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
+from dolfinx_fvm._discrete.system import system_in
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.transfer import missing_bisections, transfer
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
@@ -45,6 +47,7 @@ class Formula:
         """Compile. A function may take `t`, which is then the start."""
         self.name = name
         self._t = t
+        self._method = method
         self._measure = measure = method.measure
         self._symbols = symbols = Symbols(forest)
         with together(forest.comm):
@@ -60,7 +63,7 @@ class Formula:
         return {**self._symbols.values(space.forest), self._symbols.t: np.array(self._t, float)}
 
     def values(self, space: Space) -> Array:
-        """Return the values at the owned vertices. Where the data jump, that is the box's mean."""
+        """Return the values at the owned vertices. Where the data jump, the box keeps its amount."""
         layout = space.layout
         halo = space.halo
         vertices = layout.cells[: layout.owned]
@@ -75,7 +78,7 @@ class Formula:
         least = np.full(halo.size, np.inf)
         np.minimum.at(least, vertices.ravel(), seen.ravel())
         least = halo.combine(least, np.minimum)
-        weights = np.broadcast_to(space.volumes[: layout.owned, None], seen.shape)
+        weights = self._weights(space, seen)
         excess = space.sum_by_unknown(space.owned_cells, weights * (seen - least[vertices]))
         total = space.sum_by_unknown(space.owned_cells, weights)
         return least[: halo.owned] + halo.collect(excess) / halo.collect(total)
@@ -89,6 +92,19 @@ class Formula:
         inputs = Inputs(layout.x, layout.cells, {**self.data(space), state: space.field(u)})
         squares, sizes = self._errors(inputs, space.owned_cells).T
         return np.nan_to_num(squares / sizes, posinf=0) * space.volumes[: layout.owned]
+
+    def _weights(self, space: Space, seen: Array) -> Array:
+        """Return what each cell stores at each of its vertices for a change of the values there."""
+        method = self._method
+        law = method.law
+        volumes = np.broadcast_to(space.volumes[: space.layout.owned, None], seen.shape)
+        if law.in_time is None or law.storage is law.symbols.state:
+            return volumes
+        system = system_in(space, method).at_time(self._t)
+        inputs = system.given({law.symbols.state: Field(seen)}).inputs()
+        capacities = terms.capacities(method, inputs, space.owned_cells)
+        _, largest = extremes(space.comm, capacities / volumes)
+        return capacities + (1e-20 * largest or 1) * volumes
 
     @functools.cached_property
     def _errors(self) -> Kernel:

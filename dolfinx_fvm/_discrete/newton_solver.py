@@ -1,6 +1,7 @@
 """From the systems of successive levels to their solutions, for nonlinear laws and for species."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dolfinx_fvm._algebra.krylov import ConvergenceError
 from dolfinx_fvm._algebra.newton import Accuracy, Newton, Root
 from dolfinx_fvm._algebra.options import Options
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import reduce
+from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce
 from dolfinx_fvm._backend.stopwatch import Stopwatch
 from dolfinx_fvm._discrete import terms
 from dolfinx_fvm._discrete.definite import fault_of_diffusion
@@ -21,6 +22,7 @@ from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.rates import Rates
 from dolfinx_fvm._discrete.system import Approximation, System
 
+_CLEARLY = 0.02  # Of the size of u. Less may be the overshoot of a coarse mesh.
 _RTOL = 1e-10
 _LIMITED_RTOL = 1e-9
 
@@ -46,6 +48,7 @@ class NewtonSolver:
         rtol = float(options.checked(user).get("snes_rtol") or default)
         self._accuracy = Accuracy(np.zeros(len(methods)), rtol)
         self._initial = initial
+        self._starts_negative = False
         self._watch = watch
         self._u: Array | None = None  # The latest level's values, and its forest's identity.
         self._identity: int | None = None
@@ -68,7 +71,11 @@ class NewtonSolver:
                     )
             values = extended(systems[0].space.halo, root.values)
             pairs = zip(frozen, values, strict=True)
-            return [Approximation(system, [u], root.iterations) for system, u in pairs]
+            found = [Approximation(system, [u], root.iterations) for system, u in pairs]
+            stray = self._strays(equations.rates, root.values)
+            if stray is not None:
+                found[stray] = replace(found[stray], doubt=_negative(found[stray]))
+            return found
 
     def continue_from(self, level: Sequence[Approximation]) -> None:
         """Take a stored level as the latest."""
@@ -82,10 +89,15 @@ class NewtonSolver:
         return self.solve([each.system for each in rough])
 
     def _root(self, equations: Implicit) -> Root:
+        """Try Newton's method as it is, and then within the bounds that the equations keep."""
         guesses = self._guesses(equations.rates)
         iterations = 0
         for guess in guesses:
             root = equations.solve(self._newton, guess, self._accuracy)
+            if root.failure is not None or self._strays(equations.rates, root.values) is not None:
+                iterations += root.iterations
+                fenced = self._fenced_root(equations, guess)
+                root = root if fenced.failure and not root.failure else fenced
             iterations += root.iterations
             if root.failure is None:
                 return root._replace(iterations=iterations)
@@ -102,8 +114,25 @@ class NewtonSolver:
             raise ValueError(f"For the first guess, {error} {advice}") from None
         raise ConvergenceError(
             f"Newton's method did not converge on {equations.rates.space.layout.cell_halo.total:,} "
-            f"cells: {root.failure} after {iterations} iterations. {advice}"
+            f"cells in {iterations} iterations, as {root.failure}. {advice}"
         )
+
+    def _fenced_root(self, equations: Implicit, guess: Array) -> Root:
+        lower, upper = constant_bounds(equations.rates, guess)
+        equations.fences = (lower[:, None], upper[:, None])
+        near = equations.solve(self._newton, guess.clip(*equations.fences), self._accuracy)
+        equations.fences = None  # The discrete solution may pass them a little.
+        root = equations.solve(self._newton, near.values, self._accuracy)
+        return root._replace(iterations=near.iterations + root.iterations)
+
+    def _strays(self, rates: Rates, u: Array) -> int | None:
+        """Return a species that is clearly negative although its equation keeps it from that."""
+        ranges = np.array([extremes(rates.space.comm, each) for each in u])
+        is_negative = ranges[:, 0] < -_CLEARLY * np.abs(ranges).max(axis=1)
+        if not is_negative.any() or self._starts_negative:
+            return None
+        strays = np.flatnonzero(is_negative & (constant_bounds(rates, u)[0] >= 0))
+        return int(strays[0]) if strays.size else None
 
     def _guesses(self, rates: Rates) -> list[Array]:
         """Return the first guesses to try in turn."""
@@ -114,12 +143,47 @@ class NewtonSolver:
             prolongation = space.prolongation()
             return [np.array([multiply(prolongation, species) for species in self._u])]
         if self._initial is not None:
-            return [self._initial.values(space)]
+            guess = self._initial.values(space)
+            self._starts_negative = any_rank(space.comm, (guess < 0).any())
+            return [guess]
         sums, counts = reduce(space.comm, [rates.given.sum(axis=1), rates.fixed.sum(axis=1)])
         means = sums / np.maximum(counts, 1)
         # Many laws degenerate at 0, as radiation and a porous medium do.
         levels = [means] if means.all() else [means, np.where(means, means, 1.0)]
         return [each[:, None].repeat(space.halo.owned, axis=1) for each in levels]
+
+
+def constant_bounds(rates: Rates, u: Array) -> tuple[Array, Array]:
+    """Return for each species a constant below its solution and one above, or else infinity.
+
+    We try 0 and the extreme Dirichlet values. The other species have the values u.
+    """
+    comm = rates.space.comm
+    lower = np.full(len(u), -np.inf)
+    upper = np.full(len(u), np.inf)
+
+    def holds(species: int, level: float, sign: int) -> bool:
+        flat = u.copy()
+        flat[species] = level
+        gains = rates.gains(flat).boxes[species][~rates.fixed[species]]
+        return rates.keeps_constants(species) or not any_rank(comm, not (sign * gains >= 0).all())
+
+    for species, (given, fixed) in enumerate(zip(rates.given, rates.fixed, strict=True)):
+        least, greatest = extremes(comm, given[fixed])
+        levels = [level for level in (least, 0.0) if level <= least and np.isfinite(level)]
+        lower[species] = next((each for each in levels if holds(species, each, 1)), -np.inf)
+        if np.isfinite(greatest) and holds(species, greatest, -1):
+            upper[species] = greatest
+    return lower, upper
+
+
+def _negative(found: Approximation) -> str:
+    least, _ = extremes(found.system.space.comm, found.parts[0])
+    return (
+        f"{found.system.law.symbols.own} falls to {least:.3g}, although its data keep it from being "
+        "negative. Either the mesh is too coarse for a reaction or a flow, or Newton's method has "
+        "found a root without meaning. Refine, or give a first guess as initial=."
+    )
 
 
 def _require_anchor(method: Method) -> None:

@@ -24,11 +24,13 @@ class Gains(NamedTuple):
         boxes: (species, owned), that of each box, those with Dirichlet values included.
         source: (species,), this rank's share of the sum of all sources and reactions.
         inflow: Likewise, of what enters under the flux conditions.
+        traffic: Likewise, of the sizes of these two in each box.
     """
 
     boxes: Array
     source: Array
     inflow: Array
+    traffic: Array
 
 
 class Rates:
@@ -91,7 +93,7 @@ class Rates:
         """Tell whether a species only diffuses. Not collective."""
         law = self.systems[species].law
         is_closed = all(each.term.account == "between" for each in self._placed[species])
-        return is_closed and law.b is None and not law.point_sources
+        return is_closed and law.is_pure_diffusion and not law.point_sources
 
     def frozen(self, u: Array) -> list[System]:
         """Return the linear systems whose data see these values."""
@@ -103,6 +105,7 @@ class Rates:
         halo = self.space.halo
         values = extended(halo, u)
         shares = np.zeros(values.shape)
+        traffic = np.zeros(len(u))
         sums = {"source": np.zeros(len(u)), "boundary": np.zeros(len(u))}
         for species, system in enumerate(self.systems):
             inputs = system.frozen(values).inputs()
@@ -115,12 +118,14 @@ class Rates:
                 shares[species] += share
                 if each.term.account in sums:
                     sums[each.term.account][species] += share.sum()
+                    traffic[species] += np.abs(share).sum()
             if len(system.wells.cells):
                 self.space.add_by_unknown(shares[species], system.wells.cells, system.wells.loads)
                 sums["source"][species] += system.wells.loads.sum()
+                traffic[species] += np.abs(system.wells.loads).sum()
             if species in self._limiters:
                 shares[species] -= self._limiters[species].share_of_added(values[species])
-        return Gains(collected(halo, shares), sums["source"], sums["boundary"])
+        return Gains(collected(halo, shares), sums["source"], sums["boundary"], traffic)
 
     def derivatives(self, u: Array) -> Array:
         """Return the derivatives of the rates, as values of `blocks` that must not be changed."""

@@ -140,6 +140,7 @@ class Approximation:
         iterations: Those of the linear solvers.
         is_accurate: False if multigrid stopped early.
         is_delicate: Whether round-off in the first part would spoil even the largest flux, and η.
+        doubt: What the user should be told if this is their result, or None.
     """
 
     system: System
@@ -147,6 +148,7 @@ class Approximation:
     iterations: int = 0
     is_accurate: bool = True
     is_delicate: bool = False
+    doubt: str | None = None
 
 
 class SourceFits(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._backend.kernels.kernel import Kernel
+from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.kernels.kernel import Inputs, Kernel
 from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._problem.conditions import Condition
@@ -102,6 +103,19 @@ def stored(method: Method) -> Term:
     else:  # m(x, u) may hold a difference such as u - x[1], which varies less than its parts.
         form = method.lumped_in_cells(law.storage, 0, at_vertex=True)
     return _term(method, "storage", None, lambda _: form, [])
+
+
+def capacities(method: Method, inputs: Inputs, cells: Array) -> Array:
+    """Return the size of ∂M/∂u (n, d + 1) at the vertices of some cells, or 0 if it has none."""
+    term = method.cached(stored)
+    symbols = method.law.symbols
+    own = list(symbols.states).index(symbols.own)
+    kernel = term.derivatives.get(own, term.kernel).large
+    values = np.vstack(
+        [np.empty((0, kernel.size)), *(each for _, each in kernel.chunks(inputs, cells))]
+    )
+    diagonals = values[:, :: symbols.d + 2] if own in term.derivatives else values
+    return np.nan_to_num(np.abs(diagonals), posinf=0)
 
 
 def box_parts(method: Method) -> Kernel:

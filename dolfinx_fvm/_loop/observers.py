@@ -22,7 +22,7 @@ from dolfinx_fvm._post.solution import approximation_of
 from dolfinx_fvm._post.species import species_of
 from dolfinx_fvm._review.boundary import dams, doubtful_conditions
 from dolfinx_fvm._review.jumps import leaky_velocity
-from dolfinx_fvm._review.peclet import has_layers, oscillations
+from dolfinx_fvm._review.peclet import doubts_about, has_layers
 from dolfinx_fvm._review.sources import unseen_sources
 
 _CHEAP_TO_REVIEW = 50_000  # Cells.
@@ -94,7 +94,7 @@ class ModelReview:
         for message in messages:
             warn(message)
         if is_last or not (self._has_last_level or self._has_seen_oscillations):
-            for message in oscillations(approximation):
+            for message in doubts_about(approximation):
                 self._has_seen_oscillations = True
                 warn(message, RuntimeWarning)
 

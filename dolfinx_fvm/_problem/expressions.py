@@ -100,6 +100,12 @@ def with_safe_roots(expression: Expr, unknowns: set[Expr]) -> Expr:
     return map_expr_dag(guarded, expression)
 
 
+def roots_in(*expressions: Expr) -> list[Expr]:
+    """Return the roots and fractional powers in some expressions."""
+    kinds = (ufl.classes.Power, ufl.classes.Sqrt)
+    return [node for each in expressions for node in extract_type(each, kinds) if _is_root(node)]
+
+
 def _is_root(node: Expr) -> bool:
     if not isinstance(node, ufl.classes.Power):
         return isinstance(node, ufl.classes.Sqrt)

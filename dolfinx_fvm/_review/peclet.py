@@ -18,7 +18,12 @@ _RESOLVED = 0.5
 _VISIBLE = 0.005  # Of the range of u.
 
 
-def oscillations(found: Approximation) -> list[str]:
+def doubts_about(found: Approximation) -> list[str]:
+    """Return the messages about values of u that are probably artefacts. Collective."""
+    return _oscillations(found) + ([found.doubt] if found.doubt else [])
+
+
+def _oscillations(found: Approximation) -> list[str]:
     """Return a message if u bends visibly in a cell where convection dominates. Collective.
 
     The bend is how far u is from linear. An oscillation from vertex to vertex causes one too.

@@ -18,6 +18,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.arrays import Array, to_barycentric
 from dolfinx_fvm._backend.checks import point_text
+from dolfinx_fvm._backend.expressions import replace
 from dolfinx_fvm._backend.kernels.kernel import Field
 from dolfinx_fvm._backend.parallel import first_found, reduce
 from dolfinx_fvm._discrete.system import System
@@ -103,9 +104,41 @@ def unseen_sources(system: System) -> list[str]:
 
 
 def cells_that_miss(system: System, density: Expr, entities: Array) -> list[int]:
-    """Return owned cells that miss a part of a density on some cells or facets. Collective."""
-    finding = _unseen(system, density, entities, is_interpolated=False)
-    return [] if finding is None else sorted(finding.cells)
+    """Return owned cells that miss a part of a density on some cells or facets. Collective.
+
+    A feature counts however large the background is on which it stands.
+    """
+    cells: set[int] = set()
+    for feature in _features(density):
+        finding = _unseen(system, feature, entities, is_interpolated=False)
+        cells |= set() if finding is None else finding.cells
+    return sorted(cells)
+
+
+def _features(density: Expr) -> list[Expr]:
+    """Take the sums in a density apart, and return the parts that can hide."""
+    if not can_hide(density):
+        return []
+    operands = density.ufl_operands
+    if isinstance(density, classes.Sum):
+        return [feature for each in operands for feature in _features(each)]
+    if isinstance(density, classes.Product | classes.Division):
+        varying = [each for each in operands if _holds(each, ufl.SpatialCoordinate)]
+        is_denominator = isinstance(density, classes.Division) and varying[0] is not operands[0]
+        if len(varying) == 1 and not is_denominator:
+            return [replace(density, {varying[0]: each}) for each in _features(varying[0])]
+    if isinstance(density, classes.MaxValue | classes.MinValue):
+        gap = operands[0] - operands[1]
+        return [ufl.max_value(gap, 0), ufl.max_value(-gap, 0)]
+    if isinstance(density, classes.Conditional):
+        test, first, second = operands
+        features = [ufl.conditional(test, each, 0) for each in _features(first)]
+        features += [ufl.conditional(test, 0, each) for each in _features(second)]
+        if _holds(test, ufl.SpatialCoordinate):
+            gap = first - second
+            features += [ufl.conditional(test, gap, 0), ufl.conditional(test, 0, gap)]
+        return features
+    return [density]
 
 
 def _unseen(

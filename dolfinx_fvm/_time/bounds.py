@@ -114,11 +114,13 @@ class _Pushes:
             return None
         inner = np.array(list(self._by_stage(known)))
         is_leaving = inner < 0
-        shares = inner[is_leaving] / (inner - outer)[is_leaving]
+        shares = inner[is_leaving] / (inner - outer)[is_leaving] * (1 + 1e-12)
         share = float(reduce(self.grid.space.comm, shares.max(initial=0), MPI.MAX))
         # An inflow or a Robin condition brings a level of its own, at which its push ends.
-        level = known + min(1.0001 * share, 1) * (found - known)
-        return level if share == 0 or self.at(level) is not None else None
+        if share == 0:
+            return known
+        levels = (known + min(margin * share, 1) * (found - known) for margin in (1, 1.01, 1.5))
+        return next((level for level in levels if self.at(level) is not None), None)
 
     def at(self, level: float) -> Array | None:
         """Return the pushes (stages, owned) away from a level, or None if one is across it."""
@@ -155,8 +157,9 @@ def restored(grid: Grid, u: Array, bounds: Sequence[Bound], noise: Array) -> Res
         weights = is_free * grid.equations.capacities[species].clip(min=0)
         divisors = np.where(weights > 0, weights, np.inf)
         margins = sign * weights * (u[species] - level)
-        if level != 0 and reduce(space.comm, margins.sum()) < 0:
-            continue  # Even the mean is beyond it, through a source that is all but 0.
+        margin, weight = reduce(space.comm, [margins.sum(), weights.sum()])
+        if level != 0 and -1e-3 * noise[species] * weight < margin < 0:
+            continue  # The mean is just beyond it, through a source that is all but 0.
         before = margins
         for reach in (*_REACHES, 0):
             lacking = np.maximum(-margins, 0)

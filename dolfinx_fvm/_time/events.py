@@ -14,6 +14,7 @@ from dolfinx_fvm._problem.expressions import terminals_of
 from dolfinx_fvm._review import intervals
 
 _SAMPLES = 2**13
+_MOST_CENTRES = 500
 _COMPARISONS = (ufl.classes.LT, ufl.classes.GT, ufl.classes.LE, ufl.classes.GE)
 _NUMBERS = (ufl.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
 
@@ -26,10 +27,12 @@ class Events(NamedTuple):
     Attributes:
         switches: Those at which a comparison of functions of t alone changes its result.
         turns: Those at which a part of the data that depends on t alone has an extremum.
+        ramps: Those at which such a part is in the middle of a fast change.
     """
 
     switches: Array
     turns: Array
+    ramps: Array
 
 
 def events_of(systems: Sequence[System], start: float, until: float) -> Events:
@@ -37,16 +40,19 @@ def events_of(systems: Sequence[System], start: float, until: float) -> Events:
     samples = np.linspace(start, until, _SAMPLES + 1)
     switches = [np.empty(0)]
     turns = [np.empty(0)]
+    ramps = [np.empty(0)]
     for system in systems:
         law = system.law
         for datum in [*law.data.values(), law.storage]:
             for part in _parts_in_time(datum, law.symbols.t):
                 if not isinstance(part, ufl.classes.Condition):
-                    turns.append(_turns(_signal(part, system), samples))
+                    signal = _signal(part, system)
+                    turns.append(_turns(signal, samples))
+                    ramps.append(_ramps(signal, _dense_samples(part, system, samples)))
                 for comparison in extract_type(part, _COMPARISONS):
                     left, right = comparison.ufl_operands
                     switches.append(_sign_changes(_signal(left - right, system), samples))
-    return Events(np.unique(np.concatenate(switches)), np.unique(np.concatenate(turns)))
+    return Events(*(np.unique(np.concatenate(each)) for each in (switches, turns, ramps)))
 
 
 def _parts_in_time(expression: Expr, t: ufl.Constant) -> Iterator[Expr]:
@@ -83,6 +89,35 @@ def _signal(expression: Expr, system: System) -> Signal:
         return np.broadcast_to(np.where(np.isfinite(lower), upper, np.nan), times.shape)
 
     return signal
+
+
+def _dense_samples(part: Expr, system: System, samples: Array) -> Array:
+    """Add samples ever nearer to the start, and to where a function's argument is 0 or turns."""
+    arguments = [each.ufl_operands[0] for each in extract_type(part, ufl.classes.MathFunction)]
+    pairs = extract_type(part, (ufl.classes.MaxValue, ufl.classes.MinValue))
+    arguments += [each.ufl_operands[0] - each.ufl_operands[1] for each in pairs]
+    centres = [samples[:1]]
+    for argument in arguments:
+        signal = _signal(argument, system)
+        centres += [_sign_changes(signal, samples), _turns(signal, samples)]
+    offsets = (samples[-1] - samples[0]) * 2.0 ** -np.arange(11, 46, 0.5)
+    near = np.unique(np.concatenate(centres))[:_MOST_CENTRES, None] + np.append(offsets, -offsets)
+    return np.union1d(samples, near.clip(samples[0], samples[-1]))
+
+
+def _ramps(signal: Signal, samples: Array) -> Array:
+    """Return a time for each quarter of its range through which a signal passes fast."""
+    values = signal(samples)
+    samples = samples[np.isfinite(values)]
+    values = values[np.isfinite(values)]
+    if values.size < 2 or np.ptp(values) <= 1e-12 * np.abs(values).max():
+        return np.empty(0)
+    quarters = np.append(0, np.abs(np.diff(values)).cumsum()) / np.ptp(values) * 4
+    levels = np.arange(0.5, quarters[-1])
+    after = np.searchsorted(quarters, levels)
+    durations = np.diff(samples)[after - 1] / np.diff(quarters)[after - 1]
+    is_fast = durations < (samples[-1] - samples[0]) / 100
+    return np.interp(levels[is_fast], quarters, samples)
 
 
 def _turns(signal: Signal, samples: Array) -> Array:

@@ -9,6 +9,8 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._loop.history import row_of
 from dolfinx_fvm._time.sdirk import Flows
 
+_UNDERFLOW = 1e-130  # Much less than this has no square, and the solver takes it for 0.
+
 
 @dataclass(frozen=True)
 class StepRow:
@@ -86,7 +88,7 @@ class Ledger:
         source: See `StepRow`.
         outflow: See `StepRow`.
         rescaled: See `StepRow`.
-        traffic: The sum of the sizes of all steps' sources and outflows.
+        traffic: The sum of `Flows.traffic`.
         turnover: The greatest integral of |m| so far.
     """
 
@@ -112,14 +114,14 @@ class Ledger:
             source=self.source + flows.source,
             outflow=self.outflow + flows.outflow,
             rescaled=self.rescaled + flows.rescaled,
-            traffic=self.traffic + np.abs(flows.source) + np.abs(flows.outflow),
+            traffic=self.traffic + flows.traffic,
             turnover=np.maximum(self.turnover, flows.turnover),
         )
 
     def columns(self, species: Sequence[str]) -> dict[str, float]:
         """Return the history's columns of the balance, with those of each species that is named."""
         missing = np.abs(self.amount - self.initial - self.source + self.outflow)
-        defect = missing / np.maximum(np.maximum(self.turnover, self.traffic), 1e-300)
+        defect = missing / np.maximum(np.maximum(self.turnover, self.traffic), _UNDERFLOW)
         by_name = {"amount": self.amount, "source": self.source, "outflow": self.outflow}
         columns = {name: float(values.sum()) for name, values in by_name.items()}
         columns |= {"defect": float(defect.max()), "rescaled": float(self.rescaled.sum())}

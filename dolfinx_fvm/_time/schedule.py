@@ -33,6 +33,7 @@ class Schedule:
         if settings.dt is None:
             stops = np.union1d(stops, _apart(events.switches, stops))
             stops = np.union1d(stops, _apart(events.turns, stops, self._blur))
+            stops = np.union1d(stops, _apart(events.ramps, stops, 1e-12 * (until - start)))
         self._stops = stops[(start < stops) & (stops <= until)]
         self._events = events
 
@@ -41,12 +42,16 @@ class Schedule:
         return float(self._stops[np.searchsorted(self._stops, t, "right")])
 
     def has_event(self, old: float, new: float) -> bool:
-        """Tell whether a step is the first after a switch of the data, or ends at a turn."""
-        switches, turns = self._events
+        """Tell whether a step is the first after a switch, or ends at a turn or on a ramp."""
+        switches, turns, ramps = self._events
         early = old - 8 * math.ulp(old)
         late = new - 8 * math.ulp(new)
         has_switch = ((early <= switches) & (switches < late)).any()
-        return bool(has_switch or ((old + self._blur < turns) & (turns <= new + self._blur)).any())
+        return bool(
+            has_switch
+            or new in ramps
+            or ((old + self._blur < turns) & (turns <= new + self._blur)).any()
+        )
 
     def step_end(self, t: float, dt: float) -> float:
         """Return where a step from t ends, if `dt` is the length that the errors suggest."""

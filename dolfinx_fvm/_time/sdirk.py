@@ -25,16 +25,20 @@ class Flows(NamedTuple):
     Attributes:
         source: What the sources and reactions have added.
         outflow: What has left through the boundary.
+        traffic: All that has come and gone in these two ways, without its sign.
         rescaled: What had to be taken from all boxes, to keep the bounds.
         amount: The integral of m(u) afterwards.
         turnover: That of |m(u)|.
+        mismatch: The size of what the amount lacks of the boxes' total.
     """
 
     source: Array
     outflow: Array
+    traffic: Array
     rescaled: Array
     amount: Array
     turnover: Array
+    mismatch: Array
 
 
 class Trial(NamedTuple):
@@ -80,6 +84,21 @@ class Stepper:
         Raises:
             StepError: If Newton's method fails.
         """
+        with np.errstate(all="ignore"):  # A trial may overflow, and is then rejected.
+            trial = self._trial(old, t, accuracy)
+            # Where nothing can be stored, only the solver can make the amounts meet.
+            for _ in range(2):
+                flows = trial.flows
+                if (flows.mismatch <= 1e-14 * np.maximum(flows.turnover, flows.traffic)).all():
+                    break
+                accuracy = accuracy.times(1e-5)
+                try:
+                    trial = self._trial(old, t, accuracy)
+                except StepError:
+                    break
+        return trial
+
+    def _trial(self, old: State, t: float, accuracy: Accuracy) -> Trial:
         tau = t - old.t
         theta = GAMMA * tau
         # Data that jump where the step starts or ends count with their values inside it.
@@ -123,10 +142,16 @@ class Stepper:
             )
 
         sums = [source, left.sum(axis=1) - inflow, held.sum(axis=1), np.abs(held).sum(axis=1)]
-        source, outflow, amount, turnover = reduce(grid.space.comm, sums)
+        traffic = sum(weight * gains.traffic for weight, gains in weighted)
+        sums += [traffic + np.abs(left).sum(axis=1), (amounts - held).sum(axis=1)]
+        source, outflow, amount, turnover, traffic, lack = reduce(grid.space.comm, sums)
         growth = np.where(fixed, (held - held_early) / (tau - theta), second.gains.boxes)
         state = State(grid, t, amounts, u, (late - early) / (tau - theta), growth)
-        flows = Flows(source, outflow, kept.unsettled, amount, turnover)
+        flows = Flows(source, outflow, traffic, kept.unsettled, amount, turnover, np.abs(lack))
+        if not grid.storage.is_linear:  # Where nothing is stored, as in saturated soil, u may jump.
+            sizes = np.abs(u) + np.abs(old.u)
+            stores = np.abs(grid.equations.capacities) * sizes > 1e-9 * np.abs(held)
+            return Trial(state, early, stores * error, stores * (u - late), flows)
         return Trial(state, early, error, u - late, flows)
 
     def _dirichlet_values(self, old: State, t: float) -> Array:
