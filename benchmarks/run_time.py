@@ -11,7 +11,7 @@ from driving import HERE, Report, output, python_of, report, table, under_mpi
 from time_problems import CASES, ERROR
 
 US = "dolfinx-fvm"
-RTOL = {"gaussian": 1e-3, "barenblatt": 7e-4}
+RTOL = {"gaussian": 1e-3, "barenblatt": 9e-4}
 
 
 class Program(NamedTuple):

@@ -85,6 +85,20 @@ def test_initial_selects_the_branch(rod):
     assert continued.at(0.5) == pytest.approx([bratu_peak(2.5, (4.8, 20))], rel=1e-4)
 
 
+def test_a_steep_law_needs_no_first_guess(rod):
+    steep = fvm.Problem(diffusion=lambda x, u: ufl.exp(5 * u), dirichlet={"left": 0, "right": 1})
+    assert fvm.solve(steep, rod).boundary_flux("left") == pytest.approx(np.expm1(5) / 5, rel=5e-3)
+
+
+def test_an_uptake_does_not_pass_its_pole(rod):
+    """For u'' = g(u) and a depleted far end, u'(0)² is twice the integral of g from 0 to u(0)."""
+    uptake = fvm.Problem(source=lambda x, u: -20 * u / (0.01 + u), dirichlet={"left": 1})
+    solution = fvm.solve(uptake, rod)
+    assert solution.extrema() == pytest.approx((0, 1), abs=1e-6)
+    slope = np.sqrt(40 * (1 - 0.01 * np.log(101)))
+    assert solution.boundary_flux("left") == pytest.approx(-slope, rel=1e-3)
+
+
 def test_a_failure_says_what_to_try(rod):
     with pytest.raises(fvm.ConvergenceError, match=r"Newton's method did not converge.*initial="):
         fvm.solve(bratu(4.0), rod)

@@ -101,6 +101,61 @@ def test_no_step_passes_over_a_pulse(rod):
     assert last.history[-1].rescaled == 0
 
 
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda x, t: (ufl.tanh(100 * (t - 42)) - ufl.tanh(100 * (t - 43))) / 2,
+        lambda x, t: 1e3 * ufl.exp(-1e3 * t),
+    ],
+    ids=["flat top", "at the start"],
+)
+def test_a_pulse_without_a_peak_is_found_too(rod, pulse):
+    last = fvm.evolve(fvm.Problem(source=pulse, dirichlet=None), rod, 0, 1e3, rtol=1e-2, **QUIET)
+    assert last.solution.amount() == pytest.approx(1, rel=1e-2)
+    assert_balances(last.history)
+
+
+def test_a_hot_spot_is_found_on_a_high_level(rod):
+    def spot(x):
+        return 300 + ufl.exp(-(((x[0] - 0.37) / 1e-4) ** 2))
+
+    start = next(fvm.steps(fvm.Problem(dirichlet=None), rod, spot, 1, rtol=1e-2, **QUIET))
+    assert start.solution.amount() - 300 == pytest.approx(1e-4 * math.sqrt(math.pi), rel=1e-2)
+
+
+def test_initial_values_by_material_are_stored_with_its_capacity(rod):
+    problem = fvm.Problem(capacity={"west": 1, "east": 1000}, dirichlet=None)
+    start = next(fvm.steps(problem, rod, {"west": 1, "east": 0}, 1, rtol=1e-2, **QUIET))
+    assert start.solution.amount() == pytest.approx(0.5, rel=1e-2)
+
+
+def test_a_flux_passes_where_nothing_is_stored(rod):
+    problem = fvm.Problem(capacity=0, dirichlet={"left": 0, "right": lambda x, t: 3 + t})
+    last = fvm.evolve(problem, rod, 0, 1, rtol=1e-2, **QUIET)
+    assert last.solution.boundary_flux("left") == pytest.approx(4)
+    assert last.history.column("defect").max() < 1e-12
+
+
+@pytest.mark.parametrize(("first", "last"), [(-2, 1), (1, -1)], ids=["fills", "drains"])
+def test_soil_passes_through_saturation(rod, first, last):
+    def wetness(x, u):
+        return ufl.exp(2 * ufl.min_value(u, 0))
+
+    soil = fvm.Problem(
+        storage=lambda x, u: 0.1 + 0.3 * wetness(x, u), diffusion=wetness, dirichlet={"left": last}
+    )
+    end = fvm.evolve(soil, rod, first, 3, rtol=1e-2, **QUIET)
+    assert end.solution.extrema() == pytest.approx((last, last), abs=0.01)
+    assert_balances(end.history)
+
+
+def test_a_reaction_of_half_order_ends_at_zero(rod):
+    """u' = -√u has u = (1 - t/2)² until t = 2."""
+    problem = fvm.Problem(source=lambda x, u: -(u**0.5), dirichlet=None)
+    means = {s.t: s.solution.mean() for s in fvm.steps(problem, rod, 1, 3, times=[1], **QUIET)}
+    assert (means[1], means[3]) == pytest.approx((0.25, 0), abs=1e-3)
+
+
 def test_the_mesh_finds_initial_values_and_sources_between_its_points(rod):
     def spike(x):
         return ufl.exp(-(((x[0] - 0.3123) / 1e-5) ** 2)) / 1e-5 / math.sqrt(math.pi)

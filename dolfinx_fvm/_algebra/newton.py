@@ -179,6 +179,7 @@ class Newton:
                     self.allowed = run.allowed
                     self._scaling = None
                     return Root(guess, iterations, None)
+                was_good_enough = (run.errors <= 1).all()
                 run.scaling = self._scaling_for(equations, run)
                 with self._solver(equations) as snes:
                     reason = _iterate(snes, run, equations.blocks)
@@ -188,6 +189,9 @@ class Newton:
                 if reason > 0 or (is_stuck and run.has_converged(snes)):
                     self.allowed = run.allowed
                     return Root(run.u, iterations, None)
+                if was_good_enough:  # As at a kink, where no step helps.
+                    equations.residual(guess)
+                    return Root(guess, iterations, None)
                 guess = run.u
                 is_linear_fault = reason == _Reason.DIVERGED_LINEAR_SOLVE
                 if not (run.has_drifted or (is_linear_fault and self._take_next_solver())):

@@ -129,7 +129,7 @@ def for_newton(is_step: bool, is_exact: bool) -> Options:
         "snes_type": "newtonls",
         "snes_linesearch_type": "bt" if is_exact else "basic",
         "snes_linesearch_max_it": 8 if is_step else 40,
-        "snes_max_it": 12 if is_step else 60,
+        "snes_max_it": 20 if is_step else 60,
         "snes_stol": 0,
     }
 

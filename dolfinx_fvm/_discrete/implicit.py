@@ -117,6 +117,9 @@ class Implicit:
 
     def solve(self, newton: Newton, guess: Array, accuracy: Accuracy) -> Root:
         """Find the root, with the Dirichlet values put into the guess."""
+        if self.fences is not None and self.storage is not None:
+            inside = 0.01 * self._known / self.storage.nonzero_weights
+            guess = np.where(guess > self.fences[0], guess, inside)
         root = newton.solve(self, np.where(self.fixed, self.rates.given, guess), accuracy)
         for _ in range(0 if self.is_exact else _REFRESHES):
             if root.failure is None:

@@ -10,12 +10,14 @@ from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.cpp import ufl_element
-from dolfinx_fvm._backend.kernels.kernel import Field, Inputs, Kernel
+from dolfinx_fvm._backend.kernels.kernel import Field, Inputs
 from dolfinx_fvm._backend.parallel import any_rank, extremes, together
 from dolfinx_fvm._discrete import terms
+from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._discrete.system import system_in
+from dolfinx_fvm._dual.quadrature import mean_rule
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.transfer import missing_bisections, transfer
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
@@ -63,7 +65,7 @@ class Formula:
         return {**self._symbols.values(space.forest), self._symbols.t: np.array(self._t, float)}
 
     def values(self, space: Space) -> Array:
-        """Return the values at the owned vertices. Where the data jump, the box keeps its amount."""
+        """Return the values at the owned vertices. Where the data jump, a box keeps its amount."""
         layout = space.layout
         halo = space.halo
         vertices = layout.cells[: layout.owned]
@@ -90,7 +92,7 @@ class Formula:
             return np.zeros(layout.owned)
         state = self._symbols.state
         inputs = Inputs(layout.x, layout.cells, {**self.data(space), state: space.field(u)})
-        squares, sizes = self._errors(inputs, space.owned_cells).T
+        squares, sizes = space.evaluate(self._errors, inputs, space.owned_cells).T
         return np.nan_to_num(squares / sizes, posinf=0) * space.volumes[: layout.owned]
 
     def _weights(self, space: Space, seen: Array) -> Array:
@@ -107,10 +109,14 @@ class Formula:
         return capacities + (1e-20 * largest or 1) * volumes
 
     @functools.cached_property
-    def _errors(self) -> Kernel:
+    def _errors(self) -> Graded:
+        """The integrals of the squared error and of 1. They see all that a source's rules would."""
         measure = self._measure
-        difference = self.expression - self._symbols.state
-        return measure.compile(measure.over_cells([difference**2, 1], measure.cell_rule()))
+        integrands = [(self.expression - self._symbols.state) ** 2, 1]
+        fine = measure.cell_rule()
+        rules = (self._method.large_rule(measure.d), measure.sample_rule)
+        forms = (measure.over_cells(integrands, mean_rule(fine, rule)) for rule in rules)
+        return Graded(*map(measure.compile, forms))
 
 
 class Initial:

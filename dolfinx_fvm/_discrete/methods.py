@@ -192,8 +192,8 @@ class Method(ABC):
         return self.measure.element.values(barycentric)
 
     @abstractmethod
-    def points(self, d: int) -> Array:
-        """Return the points at which a density is seen on a large cell or facet of dimension d."""
+    def large_rule(self, d: int) -> Rule:
+        """Return the rule by which a density is seen on a large cell or facet of dimension d."""
 
     @property
     def load_data(self) -> list[Expr]:
@@ -326,9 +326,9 @@ class FiniteVolumes(Method):
         values[:, : holds.shape[1]] += holds / holds.sum(axis=1, keepdims=True)
         return values
 
-    def points(self, d: int) -> Array:
+    def large_rule(self, d: int) -> Rule:
         """See `Method`."""
-        return box_rule(d, self.measure.degree).points
+        return box_rule(d, self.measure.degree)
 
     def outflow(self, u: Expr) -> Expr:
         """Lean towards the box's own value, as on the dual faces."""
@@ -382,9 +382,9 @@ class FiniteElements(Method):
         """See `Method`."""
         return self.measure.over_facets(density * self.functions.test, self.measure.facet_rule())
 
-    def points(self, d: int) -> Array:
+    def large_rule(self, d: int) -> Rule:
         """See `Method`."""
-        return simplex_rule(d, self.measure.degree_for(False, 0)).points
+        return simplex_rule(d, self.measure.degree_for(False, 0))
 
     @property
     def load_data(self) -> list[Expr]:

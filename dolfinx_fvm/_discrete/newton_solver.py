@@ -23,6 +23,7 @@ from dolfinx_fvm._discrete.rates import Rates
 from dolfinx_fvm._discrete.system import Approximation, System
 
 _CLEARLY = 0.02  # Of the size of u. Less may be the overshoot of a coarse mesh.
+_MOST_STEPS = 40
 _RTOL = 1e-10
 _LIMITED_RTOL = 1e-9
 
@@ -101,6 +102,9 @@ class NewtonSolver:
             iterations += root.iterations
             if root.failure is None:
                 return root._replace(iterations=iterations)
+        continued = self._continued(equations, guesses[0])
+        if continued is not None:
+            return continued._replace(iterations=iterations + continued.iterations)
         advice = (
             "Give a first guess as initial=, such as the solution for milder data, at which the "
             "data are finite and A is positive. Or approach the steady state with evolve. If that "
@@ -125,6 +129,36 @@ class NewtonSolver:
         root = equations.solve(self._newton, near.values, self._accuracy)
         return root._replace(iterations=near.iterations + root.iterations)
 
+    def _continued(self, equations: Implicit, guess: Array) -> Root | None:
+        """Move the Dirichlet values step by step from their mean to what they are."""
+        rates = equations.rates
+        given = rates.given
+        means = _dirichlet_means(rates)[:, None]
+        if not any_rank(rates.space.comm, (rates.fixed & (given != means)).any()):
+            return None
+        share = step = 0.0
+        slope = np.zeros_like(guess)
+        iterations = 0
+        try:
+            for _ in range(_MOST_STEPS):
+                rates.given = (
+                    given if share + step == 1 else means + (share + step) * (given - means)
+                )
+                root = equations.solve(self._newton, guess + step * slope, self._accuracy)
+                iterations += root.iterations
+                if root.failure is None and share + step == 1:
+                    return root._replace(iterations=iterations)
+                if root.failure is not None and step < 0.01:
+                    return None
+                if root.failure is None:
+                    slope = (root.values - guess) / (step or np.inf)
+                    guess = root.values
+                    share += step
+                step = min(2 * step or 1 / 64, 1 - share) if root.failure is None else step / 4
+        finally:
+            rates.given = given
+        return None
+
     def _strays(self, rates: Rates, u: Array) -> int | None:
         """Return a species that is clearly negative although its equation keeps it from that."""
         ranges = np.array([extremes(rates.space.comm, each) for each in u])
@@ -146,11 +180,15 @@ class NewtonSolver:
             guess = self._initial.values(space)
             self._starts_negative = any_rank(space.comm, (guess < 0).any())
             return [guess]
-        sums, counts = reduce(space.comm, [rates.given.sum(axis=1), rates.fixed.sum(axis=1)])
-        means = sums / np.maximum(counts, 1)
+        means = _dirichlet_means(rates)
         # Many laws degenerate at 0, as radiation and a porous medium do.
         levels = [means] if means.all() else [means, np.where(means, means, 1.0)]
         return [each[:, None].repeat(space.halo.owned, axis=1) for each in levels]
+
+
+def _dirichlet_means(rates: Rates) -> Array:
+    sums, counts = reduce(rates.space.comm, [rates.given.sum(axis=1), rates.fixed.sum(axis=1)])
+    return sums / np.maximum(counts, 1)
 
 
 def constant_bounds(rates: Rates, u: Array) -> tuple[Array, Array]:
@@ -180,9 +218,9 @@ def constant_bounds(rates: Rates, u: Array) -> tuple[Array, Array]:
 def _negative(found: Approximation) -> str:
     least, _ = extremes(found.system.space.comm, found.parts[0])
     return (
-        f"{found.system.law.symbols.own} falls to {least:.3g}, although its data keep it from being "
-        "negative. Either the mesh is too coarse for a reaction or a flow, or Newton's method has "
-        "found a root without meaning. Refine, or give a first guess as initial=."
+        f"{found.system.law.symbols.own} falls to {least:.3g}, although its data keep it from "
+        "being negative. Either the mesh is too coarse for a reaction or a flow, or Newton's "
+        "method has found a root without meaning. Refine, or give a first guess as initial=."
     )
 
 

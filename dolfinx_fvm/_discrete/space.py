@@ -270,6 +270,16 @@ class Space:
                 yield kernel.large, batch.compress(~is_small, 0)
                 yield kernel.small, batch.compress(is_small, 0)
 
+    def evaluate(self, kernel: Graded, inputs: Inputs, entities: Array) -> Array:
+        """Return the results (n, size) for entities in their order, finite or not."""
+        result = np.empty((len(entities), kernel.size))
+        is_facets = entities.ndim == 2
+        is_small = np.zeros(len(entities), bool) if is_facets else self._are_small(entities)
+        for chosen, rows in ((kernel.large, ~is_small), (kernel.small, is_small)):
+            values = [each for _, each in chosen.chunks(inputs, entities[rows])]
+            result[rows] = np.vstack([np.empty((0, kernel.size)), *values])
+        return result
+
     def _are_small(self, entities: Array) -> Array:
         """Tell which cells are small, or which interior facets lie between two small cells."""
         if entities.ndim == 1:

@@ -52,6 +52,13 @@ def vertex_rule(d: int) -> Rule:
     return Rule(np.eye(d + 1, d, -1), np.full(d + 1, 1 / math.factorial(d + 1)))
 
 
+def mean_rule(first: Rule, second: Rule) -> Rule:
+    """Return the rule that has the points of two others, and the mean of their results."""
+    return Rule(
+        np.vstack([first.points, second.points]), np.append(first.weights, second.weights) / 2
+    )
+
+
 def edges(d: int) -> list[tuple[int, int]]:
     """Return the pairs i < j of local vertices: one for each dual face in a cell."""
     return list(itertools.combinations(range(d + 1), 2))

@@ -215,7 +215,7 @@ def _largest_in_cells(system: System, density: Expr) -> Array:
     largest = np.zeros(system.space.owned_cells.size)
     is_small = system.space.is_small[: largest.size]
     for points, cells in [
-        (system.method.points(measure.d), system.space.owned_cells[~is_small]),
+        (system.method.large_rule(measure.d).points, system.space.owned_cells[~is_small]),
         (measure.sample_rule.points, system.space.owned_cells[is_small]),
     ]:
         for part, values in measure.compile(density, points).chunks(system.inputs(), cells):
@@ -226,7 +226,7 @@ def _largest_in_cells(system: System, density: Expr) -> Array:
 def _largest_on_facets(system: System, density: Expr, facets: Array, with_vertices: bool) -> Array:
     """Return the largest |density| at each facet's quadrature points, or vertices. Collective."""
     measure = system.measure
-    on_facet = to_barycentric(system.method.points(measure.d - 1))
+    on_facet = to_barycentric(system.method.large_rule(measure.d - 1).points)
     if with_vertices:
         on_facet = np.vstack([on_facet, np.eye(measure.d)])
     reference_vertices = np.eye(measure.d + 1, measure.d, -1)

@@ -183,23 +183,9 @@ def with_total(grid: Grid, u: Array, amounts: Array, noise: Array) -> tuple[Arra
     The change is of the size of the solver's error. Returns these values, and M of them.
     """
     space = grid.space
-    is_free = ~grid.rates.fixed
-    capacities = grid.equations.capacities
-    least, greatest = _extremes(space, [u])[:, :, None]
-    inner = (
-        is_free * (u - least) * ((greatest - u) / np.where(greatest > least, greatest - least, 1))
-    )
-    shapes = np.array([inner, is_free * np.abs(u)])
     held = grid.storage.amounts(u)
-    sums = [
-        (amounts - held).sum(axis=1),
-        np.abs(held).sum(axis=1),
-        *(shapes * capacities).sum(axis=2),
-    ]
-    lack, size, inner_slope, outer_slope = reduce(space.comm, sums)
-    is_inner = np.abs(lack) < 0.5 * inner_slope
-    shape = np.where(is_inner[:, None], *shapes)
-    slope = np.where(is_inner, inner_slope, outer_slope)
+    lack, size = reduce(space.comm, [(amounts - held).sum(axis=1), np.abs(held).sum(axis=1)])
+    shape, slope = _gentlest_shape(grid, u, lack)
     lengths = root_mean_square(space, shape)
     for _ in range(8):
         factors = (lack / np.where(slope > 0, slope, np.inf)).clip(min=-1)
@@ -215,6 +201,25 @@ def with_total(grid: Grid, u: Array, amounts: Array, noise: Array) -> tuple[Arra
         slope = np.where(factors != 0, (lack - left) / np.where(factors != 0, factors, 1), slope)
         lack = left
     return u, held
+
+
+def _gentlest_shape(grid: Grid, u: Array, lack: Array) -> tuple[Array, Array]:
+    """Return the function whose multiple is to make up a lack, and the amount that it holds.
+
+    The first that has room will do: one that keeps both extremes, one that passes neither, or |u|.
+    """
+    least, greatest = _extremes(grid.space, [u])[:, :, None]
+    above = u - least
+    below = greatest - u
+    between = above * (below / np.where(greatest > least, greatest - least, 1))
+    shapes = ~grid.rates.fixed * np.array(
+        [between, np.where(lack[:, None] > 0, below, above), abs(u)]
+    )
+    slopes = reduce(grid.space.comm, np.einsum("ksi,si->ks", shapes, grid.equations.capacities))
+    has_room = np.abs(lack) < 0.5 * slopes
+    has_room[-1] = True
+    chosen = (has_room.argmax(axis=0), np.arange(len(u)))
+    return shapes[chosen], slopes[chosen]
 
 
 def within_range(grid: Grid, guess: Array, u: Array) -> Array:

@@ -54,7 +54,9 @@ class Control:
         """Try a step; see `Stepper.trial`."""
         share = _SOLVER_SHARE if self._settings.dt is None else _SOLVER_SHARE_OF_FIXED_STEPS
         rtol = max(share * self._settings.rtol, 1e-12)
-        accuracy = Accuracy(rtol * np.minimum(sizes.size, sizes.magnitude), rtol, origin=state.u)
+        # A species that dies away is solved for well below its tolerance, to keep its amount.
+        scales = sizes.magnitude.clip(1e-7 * sizes.size, sizes.size)
+        accuracy = Accuracy(rtol * scales, rtol, origin=state.u)
         return self._stepper.trial(state, t, accuracy)
 
     def error_ratio(self, trial: Trial, dt: float, sizes: Sizes, unresolved: Array | None) -> float:

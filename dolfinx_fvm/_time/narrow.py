@@ -14,9 +14,10 @@ from ufl.core.expr import Expr
 from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce
+from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._dual.quadrature import Rule, simplex_rule, vertex_rule
+from dolfinx_fvm._dual.quadrature import Rule, vertex_rule
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.sources import FacetSource
 from dolfinx_fvm._review.sources import can_hide, cells_that_miss
@@ -32,7 +33,7 @@ class _Density(NamedTuple):
     species: int
     expression: Expr
     place: Condition | FacetSource | None
-    kernel: Kernel
+    kernel: Graded
 
 
 class NarrowSources:
@@ -85,13 +86,14 @@ class NarrowSources:
         return wish.with_urgent(unseen, space.layout.dim + 1)
 
     def _errors(
-        self, system: System, kernel: Kernel, entities: Array
+        self, system: System, kernel: Graded, entities: Array
     ) -> tuple[Array, float, float]:
         """Return what `squared_errors` does, for a density. The last is its root mean square."""
         space = system.space
         owned = space.layout.owned
         cells = entities if entities.ndim == 1 else entities[:, 0]
-        misfits, squares, measures = np.nan_to_num(kernel(system.inputs(), entities), posinf=0).T
+        found = space.evaluate(kernel, system.inputs(), entities)
+        misfits, squares, measures = np.nan_to_num(found, posinf=0).T
         misfits = np.abs(misfits)
         widths = space.volumes[cells] ** (1 / space.layout.dim)
         sums = [squares.sum(), measures.sum(), (misfits / widths).sum()]
@@ -122,12 +124,17 @@ def _entities(system: System, density: _Density) -> Array:
     return system.space.owned_cells if density.place is None else system.facets_of(density.place)
 
 
-def _compile(method: Method, density: Expr, is_on_cells: bool) -> Kernel:
-    """Compile by how much two rules differ on a density, and the integrals of its square and 1."""
+def _compile(method: Method, density: Expr, is_on_cells: bool) -> Graded:
+    """Compile how far the vertices misjudge a density, and the integrals of its square and 1."""
     measure = method.measure
     over = measure.over_cells if is_on_cells else measure.over_facets
     d = measure.d if is_on_cells else measure.d - 1
     vertices = vertex_rule(d)
     near_vertices = Rule(0.999 * vertices.points + 0.001 / (d + 1), vertices.weights)
-    inner = over([density, density**2 / 2, 1], simplex_rule(d, 2))
-    return measure.compile(inner + over([-density, density**2 / 2, 0], near_vertices))
+    outer = over([-density, density**2 / 2, 0], near_vertices)
+
+    def kernel(rule: Rule) -> Kernel:
+        return measure.compile(over([density, density**2 / 2, 1], rule) + outer)
+
+    large = kernel(method.large_rule(d))
+    return Graded(large, kernel(measure.sample_rule) if is_on_cells else large)

@@ -60,7 +60,7 @@ class Sizes:
         # Only a species that starts from 0 has no size of its own to begin with.
         from_zero = np.where(self.level == 0, self.forecast, 0.0)
         size = np.minimum(np.maximum(magnitude, from_zero), np.maximum(spread, self.forecast))
-        size = np.max([size, _OF_PEAK * self.peak, _ROUND_OFF * magnitude], axis=0)
+        size = np.max([size, self.size / 2, _OF_PEAK * self.peak, _ROUND_OFF * magnitude], axis=0)
         peak = np.maximum(self.peak, size)
         forecast = np.where(spread < self.forecast, self.forecast, 0.0)
         return replace(
