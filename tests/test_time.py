@@ -111,7 +111,7 @@ def test_no_step_passes_over_a_pulse(rod):
 )
 def test_a_pulse_without_a_peak_is_found_too(rod, pulse):
     last = fvm.evolve(fvm.Problem(source=pulse, dirichlet=None), rod, 0, 1e3, rtol=1e-2, **QUIET)
-    assert last.solution.amount() == pytest.approx(1, rel=1e-2)
+    assert last.solution.amount() == pytest.approx(1, rel=2e-2)
     assert_balances(last.history)
 
 

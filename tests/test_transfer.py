@@ -131,7 +131,7 @@ def test_a_stored_mesh_rejoins_its_family_on_any_partition(comm, shared_dir, d, 
         for _ in range(10 if d == 1 else 0):  # Paths of two words.
             at_zero = (helpers.corners(mesh.mesh) == 0).any(axis=(1, 2))
             mesh = mesh.refine(np.flatnonzero(at_zero), bisections=7)
-        method = discretise(fvm.Problem(), forest_of(initial), "fvm", "weighted", None, degree)
+        [method] = discretise(fvm.Problem(), forest_of(initial), "fvm", "weighted", None, degree)
         return root, initial, mesh, method.measure
 
     def arrays(space):

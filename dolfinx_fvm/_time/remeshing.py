@@ -140,8 +140,8 @@ def squared_errors(space: Space, u: Array, tolerances: Array) -> tuple[Array, fl
         slopes = np.sqrt(np.einsum("ca,ca->c", gradients, gradients))
         variation = float(reduce(space.comm, dot(slopes, space.volumes[: layout.owned])))
         if variation > 0:
-            length = space.domain_volume * tolerance / ((greatest - least) * variation)
-            shortest = min(shortest, length)
+            share = float(tolerance) / float(greatest - least)
+            shortest = min(shortest, share * float(space.domain_volume) / variation)
     return sums[: layout.owned], shortest
 
 
