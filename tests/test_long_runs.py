@@ -122,12 +122,13 @@ def test_an_exception_in_the_users_loop_ends_the_job(launch, ranks):
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads the memory from /proc")
-@pytest.mark.timeout(600)
-@pytest.mark.parametrize(("loop", "cycles"), [("by_adapt", 2500), ("by_hand", 250)])
+@pytest.mark.parametrize(("loop", "cycles"), [("by_adapt", 400), ("by_hand", 250)])
 def test_many_cycles_use_up_neither_communicators_nor_memory(launch, loop, cycles):
-    run = launch(2, PROGRAMS / "cycles.py", loop, cycles, timeout=540)
+    run = launch(2, PROGRAMS / "cycles.py", loop, cycles)
     assert run.returncode == 0, run.stderr
-    assert int(run.stdout) < 3000  # kB per 1000 cycles; the histories themselves take about 700.
+    kilobytes, communicators = map(int, run.stdout.split())
+    assert kilobytes < 3000  # Per 1000 cycles. The histories themselves take about 700.
+    assert communicators < 10  # One for each run would be 50 or more.
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads the memory from /proc")

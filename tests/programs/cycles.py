@@ -1,4 +1,7 @@
-"""Many small cycles without the garbage collector. Prints the growth in kB per 1000 cycles."""
+"""Many small cycles without the garbage collector.
+
+The program prints the growth in kB per 1000 cycles, and that of the number of communicators.
+"""
 
 import gc
 import sys
@@ -7,13 +10,9 @@ from mpi4py import MPI
 
 import dolfinx
 import ufl
+from usage import communicators, resident
 
 import dolfinx_fvm as fvm
-
-
-def resident():
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmRSS"))
 
 
 def by_adapt():
@@ -41,8 +40,9 @@ def square():
 comm, five_cycles, cycles = MPI.COMM_WORLD, globals()[sys.argv[1]], int(sys.argv[2])
 gc.disable()
 kept = [five_cycles() for _ in range(20)]
+held = communicators()
 before = resident()
 kept += [five_cycles() for _ in range(cycles // 5)]
 growth = comm.allreduce(1000 * (resident() - before) // cycles, MPI.MAX)
 if comm.rank == 0:
-    print(growth)
+    print(growth, communicators() - held)

@@ -17,25 +17,12 @@ from petsc4py import PETSc
 import dolfinx
 import numpy as np
 import ufl
+from usage import communicators, resident
 
 import dolfinx_fvm as fvm
 from dolfinx_fvm._time import evolve
 
 PERIOD = 20  # The steps in which the source goes round.
-
-
-def resident():
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmRSS"))
-
-
-def communicators():
-    """MPI hands out the lowest free handles, so the highest of many counts those in use."""
-    copies = [MPI.COMM_SELF.Dup() for _ in range(200)]
-    highest = max(copy.py2f() & 0xFFFF for copy in copies)
-    for copy in copies:
-        copy.Free()
-    return highest
 
 
 def petsc_objects():
