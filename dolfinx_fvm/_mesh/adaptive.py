@@ -110,7 +110,7 @@ class AdaptiveMesh:
 
     @property
     def names(self) -> dict[str, tuple[int, int] | list[tuple[int, int]]]:
-        """`{name: (dimension, tag)}`. A name of both a cell and a facet group has both pairs."""
+        """Each name's `(dimension, tag)`. A name of a cell and a facet group has both pairs."""
         pairs: dict[str, list[tuple[int, int]]] = {}
         for codim, groups in enumerate([self._forest.cell_groups, self._forest.facet_groups]):
             for name, tag in groups.names.items():
@@ -250,6 +250,8 @@ class AdaptiveMesh:
             >>> square.comm.allreduce(float(y.max(initial=0)), MPI.MAX)  # The arch at x = 1/2.
             1.25
         """
+        if projections and self._forest.layout.dim == 1:
+            raise ValueError("A mesh of intervals has no shape to follow: its facets are points.")
         check_projections(self._forest.facet_groups, projections)
         curved = copy.copy(self)  # It shares the DOLFINx mesh and the tags.
         curved._forest = replace(self._forest, projections=dict(projections))

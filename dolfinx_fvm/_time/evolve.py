@@ -155,6 +155,11 @@ def _march(
     initial: InitialData,
     options: dict[str, Any],
 ) -> March:
+    if "goal" in options:
+        raise TypeError(
+            "A goal is not available in time, as its interval needs a linear, steady problem. "
+            "Ask a step's solution for the number, and check it by a run with a smaller rtol."
+        )
     check_keywords("A run in time", options, TimeSettings)
     settings = TimeSettings(**options)
     return March(problem, as_adaptive(mesh), initial, settings)
