@@ -11,10 +11,14 @@ EVERY ?= 1
 CHECK_ON_1 := adapt fluxes marking method paper project read released
 CHECK_ON_3 := checkpoint marking paper
 
-.PHONY: help setup demo check test bench docker-check lint format
+# The demos that `make docs` runs for their pictures, by name, and "tutorial".
+DEMOS ?= all
+
+.PHONY: help setup demo docs check test bench docker-check lint format
 
 help:
 	@echo "make demo     run the L-shape demo on 2 ranks"
+	@echo "make docs     build the manual in build/site/html (DEMOS= runs no demos)"
 	@echo "make check    lint, and run a quick part of the suite, as before each commit"
 	@echo "make test     run the whole suite on 1 and 3 ranks (JOBS=2 RANKS=2 PYTEST_ARGS='-k marking')"
 	@echo "make bench    compare with the peers, and more (BENCH_ARGS='peers --repeats 5')"
@@ -28,6 +32,9 @@ setup:
 
 demo:
 	$(RUN) -n 2 python -m mpi4py demos/demo_lshape.py
+
+docs:
+	$(RUN) python docs/site/build.py $(DEMOS)
 
 check: lint
 	$(MAKE) test RANKS=1 PYTEST_ARGS="$(CHECK_ON_1:%=tests/test_%.py) $(PYTEST_ARGS)"

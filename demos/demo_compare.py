@@ -1,8 +1,14 @@
-# Finite elements against finite volumes: the same accuracy, but only one balances its boxes.
+# Finite elements beside finite volumes
 #
-# Both seek a P1 function. FEM tests the equation with P1 functions, and FVM with the functions
-# that are 1 on one box. Their total errors |||u - u_h||| + osc bound each other, and their distance
-# falls faster than either. But ∫ -A∇u_h·n around a box equals ∫ f in it only for FVM.
+# Both are equally accurate. What does the finite volume method add?
+#
+# Both seek a piecewise linear function. FEM tests the equation with such functions, and FVM with
+# those that are 1 on one box. Their errors bound each other, and their distance falls faster than
+# either. But only FVM balances each box $V$:
+#
+# $$
+# \int_{\partial V} -A \nabla u_h \cdot n = \int_V f.
+# $$
 
 from mpi4py import MPI
 
@@ -16,6 +22,7 @@ both = fvm.compare(
 )
 if MPI.COMM_WORLD.rank == 0:
     print(both.table())
+    print(f"imbalance: FVM {both.fvm[-1].imbalance:.0e}, FEM {both.fem[-1].imbalance:.0e}")
 
 assert abs(both.fvm.column("total_ratio") - 1).max() < 0.05
 assert both.fvm.rate("distance") < both.fvm.rate("error") - 0.3

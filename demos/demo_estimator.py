@@ -1,6 +1,13 @@
-# An estimator of your own: gradient recovery after Zienkiewicz and Zhu, on the L-shape.
+# Your own estimator
 #
-# Averaging ∇u around each vertex gives a better gradient G, and η(T)² = ∫_T A(G - ∇u)·(G - ∇u).
+# Can gradient recovery drive the adaptive loop, in place of the paper's estimator?
+#
+# Averaging $\nabla u$ around each vertex gives a better gradient $G$. After Zienkiewicz and Zhu,
+# their distance estimates the error on a cell $T$. The problem is the L-shape.
+#
+# $$
+# \eta(T)^2 = \int_T A (G - \nabla u) \cdot (G - \nabla u)
+# $$
 
 from mpi4py import MPI
 
@@ -33,6 +40,10 @@ def recovery(solution):
 
 
 history = fvm.adapt(problem, mesh, estimator=recovery, max_cells=30_000).history
+effectivity = history[-1].eta / history[-1].error
+if MPI.COMM_WORLD.rank == 0:
+    fvm.plot.convergence(history, ["eta", "error"], path="out/estimator/rates.png", overwrite=True)
+    print(f"rate {history.rate('error'):.3f}, and η is {effectivity:.3f} times the error")
 
 assert abs(history.rate("error") + 1 / 2) < 0.03
-assert abs(history[-1].eta / history[-1].error - 1) < 0.1  # The paper's η is 8.5 times the error.
+assert abs(effectivity - 1) < 0.1  # The paper's η is 8.5 times the error.

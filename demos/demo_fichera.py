@@ -1,9 +1,14 @@
-# Fichera's corner: -Δu = 1 in a cube without one octant, with a series for ParaView.
+# A corner in 3D
 #
-# The solution is singular at the re-entrant corner and along its three edges. The best rate for P1
-# on N tetrahedra is N^(-1/3), which η approaches from above on adaptive meshes.
+# Does adaptivity reach the best rate at Fichera's corner, a cube without one octant?
 #
-# Open out/fichera/fichera.pvd in ParaView: its time steps are the levels.
+# $$
+# -\Delta u = 1, \qquad u = 0 \text{ on the boundary}
+# $$
+#
+# The solution is singular at the re-entrant corner and along its three edges. The best rate on $N$
+# tetrahedra is $N^{-1/3}$, which η approaches on adaptive meshes. For ParaView, the levels are the
+# time steps of `out/fichera/fichera.pvd`.
 
 from mpi4py import MPI
 
@@ -17,8 +22,11 @@ for level in fvm.levels(problem, mesh, max_cells=30_000):
     if level.history[-1].level % 3 == 0 or level.reason:  # Every third level, and the last.
         series.write(level)
 
+fvm.plot.mesh(level.solution.mesh, path="out/fichera/mesh.png", overwrite=True)
+
 # All that the source makes in the volume of 7 leaves through the boundary.
-rate, outflow = level.history.rate("eta"), level.solution.boundary_flux()
+outflow = level.solution.boundary_flux()
+rate = level.history.rate("eta")
 if comm.rank == 0:
     print(f"rate {rate:.3f}, outflow {outflow:.10f}")
 assert abs(rate + 1 / 3) < 0.06

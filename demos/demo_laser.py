@@ -1,13 +1,21 @@
-# A moving source: a laser spot runs half a circle on a thin steel sheet. Units are SI.
+# A moving laser spot
 #
-# The mesh is refined ahead of the spot and coarsened behind it. Each instant's heat spreads as a
-# Gaussian, so on a wide sheet the temperature is one integral over the past.
+# How hot does a thin steel sheet get along the track of a laser?
+#
+# $$
+# C \, \frac{\partial u}{\partial t} - k \, \Delta u = f(x, t)
+# $$
+#
+# The source $f$ is a narrow Gaussian that runs half a circle. The mesh is refined ahead of it, and
+# coarsened behind. Each instant's heat spreads as a Gaussian too, so the exact temperature is one
+# integral over the past. Units are SI.
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import ufl
+from matplotlib.figure import Figure
 
 import dolfinx_fvm as fvm
 
@@ -44,12 +52,16 @@ problem = fvm.Problem(
 )
 last = fvm.evolve(problem, sheet, initial=ROOM, until=END, rtol=RTOL)
 
+left, right = Figure(figsize=(9, 3.8), layout="constrained").subplots(1, 2)
+fvm.plot.mesh(last.solution.mesh, axes=left)
+fvm.plot.solution(last.solution, axes=right, path="out/laser/sheet.png", overwrite=True)
+
 track = [(RADIUS * np.cos(angle), RADIUS * np.sin(angle)) for angle in np.linspace(0, np.pi, 5)]
 computed = last.solution.at(track)
 expected = np.array([exact(point) for point in track])
 heat = last.history[-1].amount - last.history[0].amount
 if sheet.comm.rank == 0:
-    print(f"along the track, in K: {computed.round(1)}; exact: {expected.round(1)}")
     print(f"the sheet holds {heat / (POWER * END):.5f} of the laser's energy")
+    print(f"along the track, in K: {computed.round(1)}; exact: {expected.round(1)}")
 assert (np.abs(computed - expected) < 0.02 * (expected - ROOM)).all()
 assert abs(heat / (POWER * END) - 1) < RTOL

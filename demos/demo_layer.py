@@ -1,7 +1,14 @@
-# Convection against little diffusion: div(-ε∇u + bu) = f has layers of width ε at the outflow.
+# A boundary layer
 #
-# On cells much wider than ε, the central flux makes u oscillate. The limited flux keeps it within
-# its bounds, and is of second order. The weighted flux, which is the default, is linear but smears.
+# Which flux copes with a layer that is much thinner than the cells?
+#
+# $$
+# \operatorname{div}(-\varepsilon \nabla u + b u) = f
+# $$
+#
+# The solution has layers of width $\varepsilon$ at the outflow. On wide cells, the central flux
+# makes it oscillate. The limited flux keeps it within its bounds, and is of second order. The
+# weighted flux, which is the default, is linear but smears.
 
 from pathlib import Path
 
@@ -15,7 +22,8 @@ comm, out = MPI.COMM_WORLD, Path("out/layer")
 problem, mesh = fvm.benchmarks.load("layer", comm, epsilon=0.01)
 
 # The exact solution lies between -1 and 1.
-coarse, peak = mesh.refine(bisections=2), {}
+coarse = mesh.refine(bisections=2)
+peak = {}
 for flux in ("limited", "weighted", "central"):
     u = fvm.solve(problem, coarse, convection=flux).u
     peak[flux] = comm.allreduce(abs(u.x.array).max(initial=0), MPI.MAX)
@@ -27,8 +35,8 @@ adaptive = fvm.adapt(problem, mesh, max_cells=20_000, verbose=False)
 uniform = fvm.adapt(problem, mesh, uniform=True, max_cells=15_000, verbose=False)
 gain = uniform.history[-1].error / adaptive.history[-1].error
 if comm.rank == 0:
-    print("largest |u| when coarse:", *(f"{flux} {value:.2f}" for flux, value in peak.items()))
     print(f"the uniform mesh has {gain:.1f} times the error of the adaptive one")
+    print("largest |u| when coarse:", *(f"{flux} {value:.2f}" for flux, value in peak.items()))
 
 panels = Figure(figsize=(12, 3.6), layout="constrained").subplots(1, 3)
 fvm.plot.solution(last.solution, axes=panels[0])

@@ -1,9 +1,13 @@
-# The L-shape of Erath and Praetorius: adaptivity regains the optimal rate.
+# The L-shape
 #
-# The solution u = r^(2/3) sin(2φ/3) of -div(A∇u) = f is singular at the re-entrant corner. On N
-# uniform cells its energy error falls like N^(-1/3), and on adaptive ones like N^(-1/2).
+# A re-entrant corner slows uniform refinement down. Does adaptivity regain the optimal rate?
 #
-#     mpirun -n 2 python demos/demo_lshape.py
+# $$
+# -\operatorname{div}(A \nabla u) = f, \qquad u = r^{2/3} \sin(2 \varphi / 3)
+# $$
+#
+# On $N$ uniform cells the energy error falls like $N^{-1/3}$, and on adaptive ones like $N^{-1/2}$.
+# This is the second experiment of Erath and Praetorius.
 
 from mpi4py import MPI
 
@@ -21,8 +25,8 @@ fvm.plot.mesh(result.solution.mesh, path=f"{out}/mesh.png", overwrite=True)
 if comm.rank == 0:
     histories = {"adaptive": adaptive, "uniform": uniform}
     fvm.plot.convergence(histories, path=f"{out}/convergence.png", overwrite=True)
-    print(f"adaptive rate {adaptive.rate('error'):.3f}, uniform rate {uniform.rate('error'):.3f}")
     print(f"the history and the figures are in {out}")
+    print(f"adaptive rate {adaptive.rate('error'):.3f}, uniform rate {uniform.rate('error'):.3f}")
 
 assert adaptive[23].cells == 20_631  # As in the paper's Table 1.
 assert abs(adaptive.rate("error") + 1 / 2) < 0.04

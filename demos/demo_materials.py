@@ -1,8 +1,12 @@
-# A steel rib in a foam panel: a part made with Gmsh, and where its heat goes.
+# Two materials from Gmsh
 #
-# -div(A∇u) = 0, with A by material. The left side is held at 80 °C, and the right one is cooled by
-# air at 20 °C: A∇u·n + αu = 20α. The boxes balance one by one, so on every mesh the heat that comes
-# in equals the heat that goes out, for the whole part and for each material.
+# A steel rib runs through a foam panel. Where does the heat go?
+#
+# $$ -\operatorname{div}(A \nabla u) = 0, \qquad A \nabla u \cdot n = \alpha (20 - u) \text{ at the
+# air} $$
+#
+# The left side is held at 80 °C, and air cools the right one. The boxes balance one by one. So on
+# every mesh, as much heat goes out as comes in, for the whole part and for each material.
 
 from pathlib import Path
 
@@ -45,11 +49,13 @@ problem = fvm.Problem(
 solution = fvm.adapt(problem, part, max_cells=5000).solution
 
 # Fluxes count outwards. The group "root" is the part of "hot" that touches the steel.
-heat_in, heat_out = -solution.boundary_flux("hot"), solution.boundary_flux("air")
-rib_in, rib_out = -solution.boundary_flux("root"), solution.interface_flux("joint", out_of="steel")
+heat_in = -solution.boundary_flux("hot")
+heat_out = solution.boundary_flux("air")
+rib_in = -solution.boundary_flux("root")
+rib_out = solution.interface_flux("joint", out_of="steel")
 if comm.rank == 0:
-    print(f"part: {heat_in:.8f} W/m in, {heat_out:.8f} W/m out")
     print(f"rib:  {rib_in:.8f} W/m in, {rib_out:.8f} W/m out")
+    print(f"part: {heat_in:.8f} W/m in, {heat_out:.8f} W/m out")
 
 left, right = Figure(figsize=(10, 3.2), layout="constrained").subplots(1, 2)
 fvm.plot.mesh(solution.mesh, axes=left)

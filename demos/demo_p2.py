@@ -1,10 +1,16 @@
-# Bisection and Dörfler marking in a plain DOLFINx program: P2 elements for -Δu = 1 on the L-shape.
+# Bisection for plain DOLFINx
 #
-# Only the mesh and the marking come from the plugin. The indicators are
+# Can an ordinary finite element program borrow just the refinement and the marking?
 #
-#     η(T)² = h_T² ‖1 + Δu_h‖²_T + h_T ‖[∇u_h·n]‖²_∂T,  with h_T = |T|^(1/2).
+# It solves $-\Delta u = 1$ on the L-shape with P2 elements, and has its own indicators:
 #
-# The corner holds uniform meshes of N cells to N^(-1/3). Adaptive ones reach 1/N, the best for P2.
+# $$
+# \eta(T)^2 = h^2 \, \|1 + \Delta u_h\|_T^2 + h \, \|[\nabla u_h \cdot n]\|_{\partial T}^2,
+# \qquad h = |T|^{1/2}.
+# $$
+#
+# The corner holds uniform meshes of $N$ cells to $N^{-1/3}$. Adaptive ones reach $1/N$, which is
+# the best for P2.
 
 from mpi4py import MPI
 
@@ -18,7 +24,8 @@ import dolfinx_fvm as fvm
 comm = MPI.COMM_WORLD
 _, mesh = fvm.benchmarks.load("lshape", comm)  # Or fvm.AdaptiveMesh(msh) of your own.
 options = {"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True}
-cells, etas = [], []
+cells = []
+etas = []
 
 while not cells or cells[-1] < 3000:
     # Solve.
@@ -29,13 +36,16 @@ while not cells or cells[-1] < 3000:
     rim = dolfinx.fem.locate_dofs_topological(
         V, 1, dolfinx.mesh.exterior_facet_indices(msh.topology)
     )
-    a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
+    a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    L = v * ufl.dx
     bcs = [dolfinx.fem.dirichletbc(0.0, rim, V)]
     uh = LinearProblem(a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="p2_").solve()
 
     # Estimate. A test function that is constant on each cell sorts the integrals by cell.
     W = dolfinx.fem.functionspace(msh, ("DG", 0))
-    w, h, n = ufl.TestFunction(W), ufl.sqrt(ufl.CellVolume(msh)), ufl.FacetNormal(msh)
+    w = ufl.TestFunction(W)
+    h = ufl.sqrt(ufl.CellVolume(msh))
+    n = ufl.FacetNormal(msh)
     residual = h**2 * (1 + ufl.div(ufl.grad(uh))) ** 2 * w * ufl.dx
     residual += 2 * ufl.avg(h * w) * ufl.jump(ufl.grad(uh), n) ** 2 * ufl.dS
     vector = dolfinx.fem.assemble_vector(dolfinx.fem.form(residual))
@@ -50,6 +60,7 @@ while not cells or cells[-1] < 3000:
     # Mark and refine.
     mesh = mesh.refine(fvm.mark_doerfler(eta2, 0.5, mesh), bisections=2)
 
+fvm.plot.mesh(mesh, path="out/p2/mesh.png", overwrite=True)
 rate = np.polyfit(np.log(cells[-6:]), np.log(etas[-6:]), 1)[0]
 if comm.rank == 0:
     print(f"rate {rate:.3f}")

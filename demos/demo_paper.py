@@ -1,9 +1,16 @@
-# Both experiments of Erath and Praetorius, with their figures and the start of their Table 1.
+# The paper's experiments
 #
-# The first has the smooth solution u = (1 - 10|x|²) exp(-5|x|²) on a square. Its energy error falls
-# like N^(-1/2) on N cells, uniform or adaptive, and the oscillations like 1/N. The second is the
-# L-shape, where uniform meshes give only N^(-1/3). The published table goes on to millions of
-# cells: `dolfinx-fvm run lshape --paper` computes it all.
+# Do we get the figures of Erath and Praetorius, and the rows of their Table 1?
+#
+# Both experiments solve $-\operatorname{div}(A \nabla u) = f$. The first has a smooth solution on a
+# square, and the second is the L-shape:
+#
+# $$
+# u = (1 - 10 |x|^2) \exp(-5 |x|^2), \qquad u = r^{2/3} \sin(2 \varphi / 3).
+# $$
+#
+# On $N$ adaptive cells the energy error falls like $N^{-1/2}$, and the oscillations like $1/N$. The
+# published table goes on to millions of cells: `dolfinx-fvm run lshape --paper` computes it all.
 
 from pathlib import Path
 
@@ -51,6 +58,8 @@ assert abs(uniform.rate("error") + 1 / 2) < 0.04
 assert abs(adaptive.rate("osc") + 1) < 0.1
 
 row, adaptive, uniform = experiment("lshape", 24)
+if comm.rank == 0:
+    print("Table 1, L-shape, level {}: {} cells, with the ratios {:.3f} and {:.3f}".format(*row))
 assert row == [23, 20_631, 1.000, 0.577]
 assert abs(adaptive.rate("error") + 1 / 2) < 0.04
 assert abs(uniform.rate("error") + 1 / 3) < 0.04

@@ -1,14 +1,23 @@
-# Water soaks into dry soil from above, after Richards. Units are SI.
+# Water in dry soil
 #
-# With the total head u = h + z as the unknown, gravity needs no term of its own:
-# ∂θ(h)/∂t = div(K(h)∇u). In Gardner's soil, θ and K are linear in exp(αh), and so is the equation.
-# That gives Tracy's series for a square whose top is wetted.
+# How deep has water soaked into dry soil after an hour?
+#
+# Richards' equation relates the water content $\theta$ to the pressure head $h$. With the total
+# head $u = h + z$ as the unknown, gravity needs no term of its own:
+#
+# $$
+# \frac{\partial \theta(h)}{\partial t} = \operatorname{div}(K(h) \nabla u).
+# $$
+#
+# In Gardner's soil, $\theta$ and $K$ are linear in $\exp(\alpha h)$, and so is the equation. That
+# gives Tracy's series for a square whose top is wetted. Units are SI.
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import ufl
+from matplotlib.figure import Figure
 
 import dolfinx_fvm as fvm
 
@@ -60,12 +69,17 @@ problem = fvm.Problem(
 )
 last = fvm.evolve(problem, soil, initial=dry, until=END, rtol=1e-2)
 
+left, right = Figure(figsize=(9, 3.8), layout="constrained").subplots(1, 2)
+fvm.plot.mesh(last.solution.mesh, axes=left)
+picture = "out/richards/head.png"
+fvm.plot.solution(last.solution, title="Total head in m", axes=right, path=picture, overwrite=True)
+
 z = SIDE * np.array([0.9, 0.7, 0.5, 0.3, 0.1])
 computed = last.solution.at([(SIDE / 2, each) for each in z]) - z
 expected = np.array([tracy(SIDE / 2, each) for each in z])
 row = last.history[-1]
 if square.comm.rank == 0:
-    print(f"pressure heads down the middle, in m: {computed.round(3)}; exact: {expected.round(3)}")
     print(f"{-row.outflow:.5f} m² of water has entered, and it balances to {row.defect:.0e}")
+    print(f"pressure heads down the middle, in m: {computed.round(3)}; exact: {expected.round(3)}")
 assert np.allclose(computed, expected, rtol=0, atol=0.02)
 assert row.defect < 1e-12

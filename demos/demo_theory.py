@@ -1,8 +1,15 @@
-# The paper's theory, observed on the L-shape.
+# The theory, observed
 #
-# The estimator converges linearly, η²_(ℓ+n) ≤ C qⁿ η²_ℓ, for any θ. It does so at the optimal rate
-# if θ is small enough and #M / #M^η stays bounded. The proof rests on four axioms, and `theory`
-# reports the constant with which each step meets each of them.
+# The paper proves that the loop converges. With which constants does it do so on the L-shape?
+#
+# For any marking parameter $\theta$, the estimator falls linearly from level to level:
+#
+# $$
+# \eta_{\ell + n}^2 \le C \, q^n \, \eta_\ell^2.
+# $$
+#
+# It does so at the optimal rate if $\theta$ is small enough, and the oscillations do not mark too
+# many cells. The proof rests on four axioms, and `theory` reports each step's constant in each.
 
 from mpi4py import MPI
 
@@ -20,6 +27,7 @@ if comm.rank == 0:
     print(sweep.table())
     histories = {f"θ = {theta}": history for (theta, osc), history in sweep.items() if osc}
     fvm.plot.convergence(histories, "error", path="out/theory/sweep.png", overwrite=True)
+    print(f"each level multiplies η² by at most {steps.column('contraction').max():.2f}")
 
 assert steps.column("contraction").max() < 0.9
 assert steps.column("marked_ratio").max() <= 2

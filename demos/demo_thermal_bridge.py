@@ -1,4 +1,14 @@
-# ISO 10211, case 2: an aluminium profile bridges the insulation of a roof. Lengths are in mm.
+# A thermal bridge, with a guarantee
+#
+# An aluminium profile bridges the insulation of a roof. Does it lose the 9.5 ± 0.1 W/m of ISO
+# 10211?
+#
+# $$
+# -\operatorname{div}(k \nabla u) = 0, \qquad k \nabla u \cdot n = (T - u) / R \text{ at the air}
+# $$
+#
+# This is the standard's case 2, with lengths in mm. The picture shows the end with the profile.
+
 from mpi4py import MPI
 
 import dolfinx
@@ -24,7 +34,8 @@ result = fvm.adapt(problem, roof, goal=fvm.Flux("top"), rtol=1e-3)
 x = [0, 500, 0, 15, 500, 0, 15, 0, 500]
 y = [47.5, 47.5, 41.5, 41.5, 41.5, 36.5, 36.5, 0, 0]
 temperatures = result.solution.at(np.column_stack([x, y]))
+fvm.plot.solution(result.solution, zoom=((24, 24), 24), path="out/roof/u.png", overwrite=True)
 if grid.comm.rank == 0:
-    print(f"heat flow in W/m: {result.goal}; temperatures in °C: {temperatures.round(2)}")
+    print(f"temperatures in °C: {temperatures.round(2)}\nheat flow in W/m: {result.goal}")
 assert result.goal.is_guaranteed and 9.4 < result.goal.lower < result.goal.upper < 9.6
 assert np.allclose(temperatures, [7.1, 0.8, 7.9, 6.3, 0.8, 16.4, 16.3, 16.8, 18.3], 0, atol=0.1)

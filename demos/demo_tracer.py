@@ -1,8 +1,15 @@
-# Flow, then transport: water goes from one well to another through rock whose conductivity is
-# log-normal. It is injected with a tracer of concentration 1, which decays on the way.
+# Flow, then transport
 #
-# The velocity must be flow.flux(), which balances each cell. -K∇p would create and destroy tracer
-# at every facet. The limited flux then keeps the concentration between 0 and 1.
+# Water flows between two wells through uneven rock. How much of a decaying tracer arrives?
+#
+# $$
+# \operatorname{div} b = q, \quad b = -K \nabla p, \qquad
+# \operatorname{div}(-D \nabla u + b u) + \lambda u = q^+ - q^- u
+# $$
+#
+# The wells inject $q^+$ and produce $q^-$. The velocity must be `flow.flux()`, which balances each
+# cell. The plain gradient of $p$ would create and destroy tracer at every facet. The limited flux
+# then keeps the concentration between 0 and 1.
 
 from pathlib import Path
 
@@ -54,8 +61,8 @@ decayed = DECAY * solution.amount()
 imbalance = solution.imbalance()
 if comm.rank == 0:
     print(f"the concentration lies between {least:.1e} and {greatest:.6f}")
-    print(f"of the injected 1, {produced:.4f} is produced and {decayed:.4f} decays")
     print(f"the boxes balance to {imbalance:.0e}")
+    print(f"of the injected 1, {produced:.4f} is produced and {decayed:.4f} decays")
 
 panels = Figure(figsize=(9, 3.8), layout="constrained").subplots(1, 2)
 fvm.plot.solution(flow, title="Pressure", axes=panels[0])

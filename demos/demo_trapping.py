@@ -1,13 +1,24 @@
-# Hydrogen permeates a metal membrane whose traps hold it back. Units are SI.
+# Diffusion with traps
 #
-# The mobile atoms diffuse and the trapped ones do not. In the end, the amount that has passed grows
-# as if the steady flux had begun after a time lag. While few traps are filled, that lag is
-# L²/(6D) (1 + nk/p).
+# Hydrogen permeates a metal membrane. For how long do its traps hold it back?
+#
+# The mobile atoms $u$ diffuse, and the trapped ones $w$ do not:
+#
+# $$
+# \frac{\partial u}{\partial t} - D \, \Delta u = -\frac{\partial w}{\partial t}, \qquad
+# \frac{\partial w}{\partial t} = k u (n - w) - p w.
+# $$
+#
+# In the end, the amount that has passed grows as if the steady flux had begun after a time lag.
+# While few traps are filled, that lag is $(1 + n k / p) \, L^2 / (6 D)$. Units are SI.
+
+from pathlib import Path
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from matplotlib.figure import Figure
 
 import dolfinx_fvm as fvm
 
@@ -45,7 +56,14 @@ steady = D * UPSTREAM / L
 lag = step.t - np.trapezoid(fluxes, times) / steady
 expected = L**2 / (6 * D) * (1 + TRAPS * CAPTURE / RELEASE)
 if line.comm.rank == 0:
-    print(f"the time lag is {lag:.2f} s; the formula gives {expected:.2f} s")
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.add_subplot(xlabel="t in s", ylabel="flux / steady flux")
+    axes.plot(times, np.array(fluxes) / steady)
+    axes.axvline(lag, color="grey", linestyle="--", label="time lag")
+    axes.legend()
+    Path("out/trapping").mkdir(parents=True, exist_ok=True)
+    figure.savefig("out/trapping/permeation.png", dpi=150)
     print(f"the flux has reached {fluxes[-1] / steady:.5f} of its steady value")
+    print(f"the time lag is {lag:.2f} s; the formula gives {expected:.2f} s")
 assert abs(lag / expected - 1) < 5e-3
 assert abs(fluxes[-1] / steady - 1) < 1e-3

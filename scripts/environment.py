@@ -198,12 +198,12 @@ def build_venv(interrupted: bool) -> None:
 
 
 def required_tools() -> list[str]:
-    """Return what the overlay must have for meshes, pictures and tests."""
+    """Return what the overlay must have for meshes, pictures, tests and the manual."""
     import tomllib  # Only a Python 3.12 or newer gets an overlay.
 
     settings = tomllib.loads(PROJECT.read_text(encoding="utf-8"))
     extras = settings["project"]["optional-dependencies"]
-    tools = ["build", *extras["io"], *extras["plot"], *extras["test"]]
+    tools = ["build", *extras["io"], *extras["plot"], *extras["test"], *extras["docs"]]
     return [t for t in tools if t not in OPTIONAL_TOOLS and not t.startswith("dolfinx-fvm")]
 
 

@@ -32,6 +32,7 @@ def test_the_overlay_follows_the_extras(monkeypatch, tmp_path):
 io = ["reader>=2"]
 plot = ["painter"]
 test = ["dolfinx-fvm[io,plot]", "gmsh", "runner"]
+docs = ["writer"]
 """)
     monkeypatch.setattr(environment, "PROJECT", project)
-    assert environment.required_tools() == ["build", "reader>=2", "painter", "runner"]
+    assert environment.required_tools() == ["build", "reader>=2", "painter", "runner", "writer"]

@@ -28,7 +28,7 @@ _PREFIX = "dolfinx_fvm_"
 
 
 class ConvergenceError(RuntimeError):
-    """The linear solver did not find the solution.
+    """A linear solver, Newton's method or a step in time did not find the solution.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)

@@ -65,7 +65,8 @@ def levels(
         dirichlet_oscillation: See `estimate`.
         algebraic_fraction: Multigrid stops when the algebraic error is about this fraction of η;
             0.01 by default. The last level is solved in full, and so are all if this is 0.
-        petsc_options: See `solve`. With these, all levels are solved to their tolerance.
+        petsc_options: See `solve`. They are laid over the defaults. All levels are then solved to
+            their tolerance, and no other solver takes over.
         initial: See `solve`. Each later level starts from the one before.
         verbose: Print a line for each level from rank 0, as is the default.
         out: A folder in which `history.csv` is replaced after each level.

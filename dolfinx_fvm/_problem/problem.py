@@ -58,6 +58,7 @@ class Problem:
         exact: The solution u, if known, as a function of `x`. It serves to measure the error.
         singular_point: A vertex at which the gradient of `exact` is unbounded. The error is then
             integrated on layers that shrink towards it, as a plain rule misses much of it.
+            A `Function` in A should be constant on each cell there.
         inflow: `{tag: g}` for the total flux (A∇u - bu)·n = g into the domain. So 0 is a wall.
         point_sources: `{point: rate}`, where a point is a tuple of coordinates, or a point group
             of the mesh file, each of whose points gets the rate. That is a number, a `Constant`,

@@ -1,0 +1,81 @@
+"""The API pages. Each table of names in docs/api.md becomes a page of their docstrings."""
+
+import inspect
+import operator
+import re
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from sphinx.application import Sphinx
+
+import dolfinx_fvm as fvm
+
+_SECTION = re.compile(r"(?m)^## (.*)\n\n\| name \| .*\n\| --- .*\n((?:\|.*\n)+)")
+_FIRST_COLUMN = re.compile(r"(?m)^\| .*? \|")
+_NAME = re.compile(r"`([\w.]+)`")
+
+
+def public_names() -> Iterator[str]:
+    """Yield the names below the package, such as "solve" and "plot.mesh"."""
+    for name in fvm.__all__:
+        value = getattr(fvm, name)
+        if inspect.ismodule(value):
+            yield from (f"{name}.{member}" for member in value.__all__)
+        else:
+            yield name
+
+
+def pages(overview: str) -> tuple[str, dict[str, str]]:
+    """Return the overview with its names as links, and a page for each of its tables."""
+    sections = {}
+    listed = set()
+
+    def linked(cell: re.Match[str]) -> str:
+        return _NAME.sub(r"{py:obj}`\1 <dolfinx_fvm.\1>`", cell[0])
+
+    for title, rows in _SECTION.findall(overview):
+        names = _NAME.findall("".join(_FIRST_COLUMN.findall(rows)))
+        listed.update(names)
+        sections["api_" + title.lower().replace(" ", "_")] = _page(title, names)
+        overview = overview.replace(rows, _FIRST_COLUMN.sub(linked, rows))
+    if missing := set(public_names()) - listed:
+        sys.exit(f"docs/api.md does not list {', '.join(sorted(missing))}.")
+    return overview, sections
+
+
+def _page(title: str, names: list[str]) -> str:
+    modules = sorted({name.split(".")[0] for name in names if "." in name})
+    directives = [f".. automodule:: dolfinx_fvm.{module}\n   :no-members:" for module in modules]
+    for name in names:
+        value = operator.attrgetter(name)(fvm)
+        path = f"dolfinx_fvm.{name}"
+        if inspect.isclass(value):
+            directives.append(f".. autoclass:: {path}\n   :members:")
+        elif callable(value):
+            directives.append(f".. autofunction:: {path}")
+        else:
+            shown = dict(value) if hasattr(value, "keys") else value
+            directives.append(f".. py:data:: {path}\n   :module:\n\n   ``{shown!r}``")
+    return f"# {title}\n\n```{{eval-rst}}\n" + "\n\n".join(directives) + "\n```\n"
+
+
+def _escape(*arguments: Any) -> None:
+    """Mend what reStructuredText would misread: the bars of a norm, and a plural after code."""
+    lines = arguments[-1]
+    for number, line in enumerate(lines):
+        if not line.lstrip().startswith((">>>", "...")):
+            lines[number] = re.sub(r"(`[^`]*`)(\w?)|\|", _escaped, line)
+
+
+def _escaped(found: re.Match[str]) -> str:
+    code, letter = found.groups()
+    if code is None:
+        return r"\|"
+    return rf"{code}\ {letter}" if letter else code
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    """Join Sphinx as an extension."""
+    app.connect("autodoc-process-docstring", _escape)
+    return {"parallel_read_safe": True}
