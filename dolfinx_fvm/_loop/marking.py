@@ -15,10 +15,10 @@ import numpy.typing as npt
 from dolfinx_fvm._backend.arrays import Array, dot
 from dolfinx_fvm._backend.checks import checked_squares
 from dolfinx_fvm._backend.parallel import offset, private, reduce, together
+from dolfinx_fvm._loop.selection import leading
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._mesh.topology import centroid_heights
 
-_DIGIT = 11  # Bits of a key that one round of the selection settles.
 _SLACK = 1e-14  # A sum that misses its goal by this fraction of the total misses it by round-off.
 #: In the adaptive loop, indicators this close differ by the solver's round-off.
 TIE = 1e-9
@@ -141,9 +141,8 @@ def mark(
     both = _bulk(comm, osc2, theta_osc, first, order, tie) if theta_osc else first
     sums = [np.count_nonzero(both), np.count_nonzero(first), dot(osc2, first), osc2.sum()]
     marked, marked_eta, part, whole = reduce(comm, np.array(sums, float))
-    osc_fraction = min(part / whole, 1) if whole else 1
     cells = np.flatnonzero(both).astype(np.int32)
-    return Marking(cells, int(marked), int(marked_eta), float(osc_fraction))
+    return Marking(cells, int(marked), int(marked_eta), _fraction(part, whole))
 
 
 def shortened(
@@ -165,13 +164,17 @@ def shortened(
     is_kept = np.zeros(cells.size, bool)
     if count:
         ones = np.ones(cells.size)
-        is_kept = _leading(comm, abs(eta2[cells]), ones, count, lambda at: order(cells[at]), tie)
+        is_kept = leading(comm, abs(eta2[cells]), ones, count, lambda at: order(cells[at]), tie)
     kept = cells[is_kept]
     marked, part, whole = reduce(comm, np.array([kept.size, osc2[kept].sum(), osc2.sum()]))
     if marked >= marking.marked_eta:  # Only cells that were marked for osc have gone.
         return replace(marking, cells=kept, marked=int(marked))
-    osc_fraction = min(part / whole, 1) if whole else 1
-    return Marking(kept, int(marked), int(marked), float(osc_fraction))
+    return Marking(kept, int(marked), int(marked), _fraction(part, whole))
+
+
+def _fraction(part: float, whole: float) -> float:
+    """Return the share of a part in a sum, or 1 if the sum is 0."""
+    return float(min(part / whole, 1)) if whole else 1.0
 
 
 def urgency(
@@ -219,56 +222,4 @@ def _bulk(
     if missing <= 0:
         return given
     free = np.where(given, 0.0, abs(values))  # The bits of -0.0 would not sort.
-    return given | _leading(comm, free, free, missing, order, tie)
-
-
-def _leading(
-    comm: MPI.Intracomm,
-    values: Array,
-    weights: Array,
-    goal: float,
-    order: Callable[[Array], Array],
-    tie: float,
-) -> Array:
-    """Flag the largest of some values ≥ +0, until their weights add up to the goal."""
-    threshold = _select(comm, values.view(np.int64), weights, goal).view(np.float64)
-    above: Array = values > threshold * (1 + tie)
-    tied = np.flatnonzero(~above & (values >= threshold * (1 - tie)))
-    keys = _descending_keys(order(tied))
-    missing = goal - float(reduce(comm, dot(weights, above)))
-    last = _select(comm, keys, weights[tied], missing)
-    above[tied[keys >= last]] = True
-    return above
-
-
-def _select(comm: MPI.Intracomm, keys: Array, weights: Array, goal: float) -> np.int64:
-    """Return the largest key such that it and the larger keys weigh at least `goal`.
-
-    This is radix selection on int64 keys: each round sums the weights by one more digit of the key,
-    and keeps only the entries in the bin that reaches the goal.
-    """
-    low = -(2**63)
-    high = 2**63 - 1
-    while True:
-        # ~k reverses the order of integers without overflow, so one reduction gives both ends.
-        ends = [~keys.min(initial=high), keys.max(initial=low)]
-        ends = reduce(comm, np.array(ends, np.int64), MPI.MAX).tolist()
-        low = ~ends[0]
-        high = ends[1]
-        if low == high:
-            return np.int64(high)
-        shift = max((high - low).bit_length() - _DIGIT, 0)
-        bins = (high >> shift) - (keys >> shift)
-        sums = np.bincount(bins, weights, minlength=2**_DIGIT + 1).astype(np.float64)
-        sums = np.cumsum(reduce(comm, sums))
-        chosen = int(np.searchsorted(sums, min(max(goal, np.finfo(float).tiny), sums[-1])))
-        goal -= sums[chosen - 1] if chosen else 0
-        inside = np.flatnonzero(bins == chosen)
-        keys = keys[inside]
-        weights = weights[inside]
-
-
-def _descending_keys(order: Array) -> Array:
-    """Map numbers to int64 keys, the smallest number to the largest key."""
-    bits = (-np.asarray(order, np.float64)).view(np.int64)
-    return np.where(bits < 0, -(bits & (2**63 - 1)), bits)
+    return given | leading(comm, free, free, missing, order, tie)

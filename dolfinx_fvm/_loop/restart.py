@@ -12,8 +12,7 @@ from dolfinx_fvm._loop.level import Level
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._loop.stages import Stages
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
-from dolfinx_fvm._post.solution import approximation_of
-from dolfinx_fvm._post.species import solutions_of, species_of
+from dolfinx_fvm._post.species import approximations_of, solutions_of
 
 
 class Restart:
@@ -63,7 +62,7 @@ class Restart:
         row: Row = level.history[-1]
         if self.history and row is self.history[-1]:
             return
-        species = [approximation_of(each) for each in species_of(level.solution)]
+        species = approximations_of(level.solution)
         systems = [each.system for each in species]
         values = [each.parts[0] for each in species]
         # A correction is not stored, and a restart may ask for more than the user's options did.

@@ -27,7 +27,7 @@ from dolfinx_fvm._loop.marking import NONLINEAR_TIE, TIE, Marking, mark, urgency
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
 from dolfinx_fvm._post.solution import approximation_of, publish
-from dolfinx_fvm._post.species import AnySolution, solutions_of, species_of
+from dolfinx_fvm._post.species import AnySolution, approximations_of, solutions_of, species_of
 from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 
@@ -96,11 +96,11 @@ class Stages:
 
     def is_solved_in_full(self, solution: AnySolution) -> bool:
         """Tell whether `finish` has nothing left to do."""
-        return all(approximation_of(each).is_accurate for each in species_of(solution))
+        return all(each.is_accurate for each in approximations_of(solution))
 
     def finish(self, solution: AnySolution) -> AnySolution:
         """Solve the latest level in full."""
-        return solutions_of(self.solver.finish(list(map(approximation_of, species_of(solution)))))
+        return solutions_of(self.solver.finish(approximations_of(solution)))
 
     def estimate(self, solution: AnySolution, earlier: History) -> Assessment:
         """Call the estimator for the level after those of a history."""
@@ -135,20 +135,18 @@ class Stages:
         if limit is None:
             return True
         marking = self.mark(mesh, assessment.for_marking)
-        times = self.bisections(mesh, assessment.for_marking, marking.cells)
+        proposal = self._proposal(mesh, assessment, marking, limit)
         with self.watch("mark"):
-            return Proposal(
-                forest_of(mesh), assessment, marking, times, limit, self._tie
-            ).has_room()
+            return proposal.has_room()
 
     def fit(self, mesh: AdaptiveMesh, assessment: Assessment, marking: Marking) -> Marking:
         """Unmark the cells with the smallest indicators, if the next mesh passes `cell_limit`."""
         limit = self.settings.cell_limit
         if limit is None:
             return marking
-        times = self.bisections(mesh, assessment.for_marking, marking.cells)
+        proposal = self._proposal(mesh, assessment, marking, limit)
         with self.watch("mark"):
-            return Proposal(forest_of(mesh), assessment, marking, times, limit, self._tie).fitted()
+            return proposal.fitted()
 
     def bisections(self, mesh: AdaptiveMesh, estimate: Estimate, marked: Array) -> Array:
         """Return how often (int8) each owned cell is to be bisected."""
@@ -202,6 +200,12 @@ class Stages:
     def free(self) -> None:
         """Free the matrices of the levels so far."""
         self.solver.forget()
+
+    def _proposal(
+        self, mesh: AdaptiveMesh, assessment: Assessment, marking: Marking, limit: float
+    ) -> Proposal:
+        times = self.bisections(mesh, assessment.for_marking, marking.cells)
+        return Proposal(forest_of(mesh), assessment, marking, times, limit, self._tie)
 
     def _choose_estimator(self) -> Callable[[Any], Assessment]:
         settings = self.settings

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from dolfinx_fvm._discrete.system import Approximation
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
-from dolfinx_fvm._post.solution import Solution, solution_of
+from dolfinx_fvm._post.solution import Solution, approximation_of, solution_of
 
 
 class Solutions(Mapping[str, Solution]):
@@ -47,3 +47,8 @@ def solutions_of(approximations: Sequence[Approximation]) -> AnySolution:
 def species_of(solution: AnySolution) -> list[Solution]:
     """Return the solution of each species, whether there is one or several."""
     return list(solution.values()) if isinstance(solution, Solutions) else [solution]
+
+
+def approximations_of(solution: AnySolution) -> list[Approximation]:
+    """Return what is behind the solution of each species. Collective."""
+    return [approximation_of(each) for each in species_of(solution)]
