@@ -16,6 +16,7 @@ import dolfinx_fvm as fvm
 from dolfinx_fvm._backend.element import DEGREES
 from dolfinx_fvm._backend.interrupts import all_arrive, prompt_interrupts
 from dolfinx_fvm._backend.parallel import private
+from dolfinx_fvm._discrete.methods import METHODS
 from dolfinx_fvm._dual.convection import CONVECTIONS
 from dolfinx_fvm._estimate.named import ESTIMATORS
 from dolfinx_fvm._inspect import inspect, printable
@@ -138,7 +139,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (run, compare):
         add = command.add_argument
         add("benchmark", choices=fvm.benchmarks.NAMES)
-        add("--method", choices=["fvm", "fem"], default="fvm", help="default: fvm")
+        add("--method", choices=METHODS, default="fvm", help="default: fvm")
         add("--degree", type=int, choices=DEGREES, default=1, help="that of u; default: 1")
         add("--gamma", type=float, help="the exponent of kellogg; default: 0.1")
         add("--epsilon", type=float, help="the diffusion of layer (0.1) or hemker (1e-4)")

@@ -14,6 +14,7 @@ from dolfinx_fvm._backend.files import PathLike, claim, replacing, write_text
 from dolfinx_fvm._backend.interrupts import prompt_interrupts
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._discrete.methods import METHODS
 from dolfinx_fvm._estimate.estimator import Assessment
 from dolfinx_fvm._estimate.goals import Answer
 from dolfinx_fvm._loop.adapt import distinct_levels
@@ -32,7 +33,6 @@ from dolfinx_fvm._problem.problem import Problem
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_METHODS = ("fvm", "fem")
 _FILES = ("history_fvm.csv", "history_fem.csv", "table.md", "table.tex", "comparison.png")
 _SHOWN = (
     *("cells", "error", "l2_error", "eta", "osc"),
@@ -154,7 +154,7 @@ def compare(
         if folder:
             claim([folder / name for name in _FILES], overwrite)
 
-    histories = dict.fromkeys(_METHODS, History())
+    histories = dict.fromkeys(METHODS, History())
     goals: dict[str, Answer | None] = {}
     with prompt_interrupts(comm.size > 1):
         for method, row, goal in _rows(problem, mesh, settings, same_meshes or settings.uniform):
@@ -188,11 +188,11 @@ def _rows(
     problem: Problem, mesh: AdaptiveMesh, settings: Settings, is_shared: bool
 ) -> Iterator[tuple[str, Row, Answer | None]]:
     """Yield each level's method, row and goal: on the meshes of each, or of one if shared."""
-    by_method = {method: replace(settings, method=method) for method in _METHODS}
+    by_method = {method: replace(settings, method=method) for method in METHODS}
     for each in by_method.values():
         _compile(problem, mesh, each)
-    for leading in [settings.method] if is_shared else _METHODS:
-        (following,) = set(_METHODS) - {leading}
+    for leading in [settings.method] if is_shared else list(METHODS):
+        (following,) = set(METHODS) - {leading}
         leader = Stages(problem, mesh, by_method[leading])
         follower = _Follower(problem, mesh, by_method[following])
         if settings.verbose and leader.comm.rank == 0:

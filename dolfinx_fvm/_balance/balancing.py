@@ -105,9 +105,8 @@ class Balancer:
             np.subtract.at(own, sources, asked[sides.is_source])
         moments = self._patches.averaged(own, fields.per_facet)
         np.add.at(moments, sources, asked[sides.is_source])
-        moments[fields.on_facets(residual.dirichlet)] = residual.target[
-            fields.on_facets(residual.dirichlet)
-        ]
+        on_dirichlet = fields.on_facets(residual.dirichlet)
+        moments[on_dirichlet] = residual.target[on_dirichlet]
         moments[fields.on_facets(residual.closed)] = 0
 
         # A large α is nearly a Dirichlet condition, where the cell's own flux is the better guess.
@@ -116,9 +115,8 @@ class Balancer:
         outside = self._exits[*outer.T]
         share = np.where(outside >= 0, inside / (inside + outside.clip(min=0)), 0)[:, None]
         asked = asked[~sides.is_source]
-        moments[fields.on_facets(outer)] = asked + share * (
-            residual.target[fields.on_facets(outer)] - asked
-        )
+        on_outer = fields.on_facets(outer)
+        moments[on_outer] = asked + share * (residual.target[on_outer] - asked)
         return moments
 
 

@@ -124,11 +124,8 @@ def _facet_terms(medium: Medium, fit: Sides, sides: Sides, flux: Balanced) -> tu
     oscillation = is_split * np.sqrt(trace2 * (varying**2 / weights).sum(axis=1))
 
     shares = sides.rule.weights / sides.rule.weights.sum()
-    outflow = (
-        flux.moments[fields.on_facets(sides.facets)]
-        @ modes(fields.degree, sides.rule.points).T
-        * shares
-    )
+    moments = flux.moments[fields.on_facets(sides.facets)]
+    outflow = moments @ modes(fields.degree, sides.rule.points).T * shares
     misfit = outflow - sides.outflow + is_split[:, None] * varying
     misfit = np.where(sides.is_free[:, None], misfit, fit.outflow - sides.outflow)
     costs = np.divide(misfit**2, sides.damping, np.zeros_like(misfit), where=sides.damping > 0)

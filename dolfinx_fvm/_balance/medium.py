@@ -21,6 +21,8 @@ from dolfinx_fvm._dual.quadrature import edges, simplex_rule
 from dolfinx_fvm._mesh.nodes import Nodes, number_nodes, pattern_of
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
 
+_TOUCHING = 1e-12  # A cell touches the axis if its least radius is this share of its greatest.
+
 
 def fine_degree(measure: Measure, small: bool) -> int:
     """Return the degree of the bound's rule, which sees one degree more than the solver's."""
@@ -145,7 +147,7 @@ def _steepness(medium: Medium) -> Array:
     radii = layout.x[layout.cells[: layout.owned], 0]
     outer = radii.max(axis=1)
     inner = radii.min(axis=1)
-    touches = medium.has_axis | (inner <= 1e-12 * outer)
+    touches = medium.has_axis | (inner <= _TOUCHING * outer)
     ratios = outer / np.where(touches, outer, inner)
     return np.where(touches, 1.2, 1 + (degree + 2) * (degree + 3) * np.log(ratios / 3).clip(min=0))
 

@@ -49,13 +49,13 @@ class Minimiser:
         terms = [self._in_cells]
         for facet, on_facet in enumerate(tables.on_facets):
             chosen = sides.is_free & (sides.facets[:, 1] == facet)
-            costs = 1 / sides.damping[chosen].sum(axis=1, keepdims=True)
-            terms += [Term.of_rows(on_facet, sides.facets[chosen, 0], costs)] * bool(costs.size)
+            if chosen.any():
+                costs = 1 / sides.damping[chosen].sum(axis=1, keepdims=True)
+                terms.append(Term.of_rows(on_facet, sides.facets[chosen, 0], costs))
         self._leaky = np.flatnonzero(medium.leaks)
         if self._leaky.size:
-            terms.append(
-                Term.of_rows(tables.leak, self._leaky, 1 / medium.leaks[self._leaky, None])
-            )
+            costs = 1 / medium.leaks[self._leaky, None]
+            terms.append(Term.of_rows(tables.leak, self._leaky, costs))
         self._operator = Operator(terms, self._nodes.of_cells, self._nodes.halo)
 
     def minimised(self, flux: Balanced, wanted: Residual, energy: float) -> Balanced:
@@ -84,9 +84,8 @@ class Minimiser:
         asked = sides.outflow[sides.is_free] @ modes(fields.degree, sides.rule.points)
         costs = orientation[cells] / sides.damping[sides.is_free].sum(axis=1, keepdims=True)
         pulls = costs * (asked - flux.moments[cells[:, None], rows])
-        np.add.at(
-            rhs, nodes.of_cells[cells], np.einsum("mi,mij->mj", pulls, directions.moments[rows])
-        )
+        by_direction = np.einsum("mi,mij->mj", pulls, directions.moments[rows])
+        np.add.at(rhs, nodes.of_cells[cells], by_direction)
 
         leaky = self._leaky
         pulls = lacking(medium, flux)[leaky, None] * orientation[leaky] / medium.leaks[leaky, None]

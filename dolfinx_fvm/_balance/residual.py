@@ -141,8 +141,15 @@ def residual_of(medium: Medium, system: System, function: Function) -> Residual:
     none = np.empty((0, 2), np.int32)
     dirichlet = [facets for each, facets in system.facets.items() if each.is_dirichlet]
     closed = [facets for each, facets in system.facets.items() if each.is_axis]
-    lists = (np.vstack([none, *dirichlet]), np.vstack([none, *closed]))
-    return Residual(target, divergence, oscillation, tested, sides, *lists)
+    return Residual(
+        target,
+        divergence,
+        oscillation,
+        tested,
+        sides,
+        dirichlet=np.vstack([none, *dirichlet]),
+        closed=np.vstack([none, *closed]),
+    )
 
 
 def with_improvement(medium: Medium, system: System, function: Function) -> System:
@@ -252,9 +259,8 @@ def _table(fields: Fields, degree: int) -> Array:
     finer = fields.finer
     points = simplex_rule(d, degree).points
     count = len(points)
-    at_nodes = (
-        math.factorial(d) * modes(fields.degree, finer.points) @ modes(fields.degree, points).T
-    )
+    scaled_modes = math.factorial(d) * modes(fields.degree, finer.points)
+    at_nodes = scaled_modes @ modes(fields.degree, points).T
     moments = fields.moments_of_nodal().reshape(fields.size, finer.width, d)
     table = np.zeros((count, d + 2, fields.size + finer.width))
     table[:, :d, : fields.size] = np.einsum("sia,iq->qas", moments, at_nodes)

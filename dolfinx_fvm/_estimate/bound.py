@@ -143,11 +143,17 @@ class FluxEstimator:
         norm = bounds.found.norm
         is_infinite = doubt is not None and doubt.is_infinite
         is_constant = bounds.is_round_off and norm <= 10 * bounds.found.round_off
-        relative_error = 0.0 if is_constant else bounds.eta / norm if norm else math.inf
+        relative_error: float | None
+        if is_infinite:
+            relative_error = None
+        elif is_constant:
+            relative_error = 0.0
+        else:
+            relative_error = bounds.eta / norm if norm else math.inf
         return Assessment(
             bounds.estimate(bounds.public.squared),
             Tolerance(share=1.0) if is_infinite else Tolerance(energy=bounds.eta),
             bounds.is_round_off,
             bounds.columns,
-            relative_error=None if is_infinite else relative_error,
+            relative_error=relative_error,
         )

@@ -26,9 +26,8 @@ def doubt_about(found: Equilibration) -> Doubt | None:
     sides = found.first.residual.sides
 
     def place(cells: Array) -> str | None:
-        return first_found(
-            layout.comm, layout.place(layout.cells[cells[0]]) if cells.size else None
-        )
+        here = layout.place(layout.cells[cells[0]]) if cells.size else None
+        return first_found(layout.comm, here)
 
     if system.law.in_time:
         return Doubt("the errors of the steps in time are not in it")

@@ -138,18 +138,17 @@ class Dual:
             g = law.symbols.one if condition.is_dirichlet else law.transfer(condition) + self._zero
         on = replace(off, g=g, labels=condition.labels[is_on_goal])
         self._primal_of[on] = condition
-        return (
-            [on] if is_on_goal.all() else [replace(off, labels=condition.labels[~is_on_goal]), on]
-        )
+        if is_on_goal.all():
+            return [on]
+        return [replace(off, labels=condition.labels[~is_on_goal]), on]
 
     def _inner_sources(self, system: System) -> tuple[FacetSource, ...]:
         """Return the source on the interior facets of a `Mean` that have no Dirichlet value."""
         if not isinstance(self._goal, Mean) or self._goal.facets is None:
             return ()
         layout = system.space.layout
-        on_boundary, inside = layout.find_facet_labels(
-            len(system.space.forest.facet_groups.members)
-        )
+        label_count = len(system.space.forest.facet_groups.members)
+        on_boundary, inside = layout.find_facet_labels(label_count)
         labels = self._labels[inside[self._labels]]
         for condition in system.law.conditions:
             if condition.is_interior:

@@ -115,11 +115,11 @@ def from_function(function: UserEstimator) -> Estimator:
 
 def _split(returned: object) -> tuple[object, dict[str, float]]:
     """Return the indicators and the checked columns."""
-    if not (
-        isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Mapping)
-    ):
+    if not isinstance(returned, tuple) or len(returned) != 2:
         return returned, {}
     indicators, columns = returned
+    if not isinstance(columns, Mapping):
+        return returned, {}
     for name, value in columns.items():
         is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
         if not is_name or name.startswith("_"):

@@ -91,9 +91,9 @@ class ResidualEstimator:
 
         round_off2 = 0.0
         least_units = np.inf
-        expected = kinks(system)
+        expected_jumps = kinks(system)
         with together(comm):
-            eta2, osc2 = _facet_sums(system, kernels, u, expected)
+            eta2, osc2 = _facet_sums(system, kernels, u, expected_jumps)
             for cells, terms in _cell_terms(system, kernels, u):
                 whole = terms.cell_weight * terms.square + terms.facet_weight * eta2.take(cells)
                 varying = terms.cell_weight * (terms.square - terms.mean**2)
@@ -153,7 +153,7 @@ def _cell_terms(
 
 
 def _facet_sums(
-    system: System, kernels: _Kernels, u: Parts, kinks: Array | None
+    system: System, kernels: _Kernels, u: Parts, expected_jumps: Array | None
 ) -> tuple[Array, Array]:
     """Return the unweighted facet terms of η² and osc², summed for each owned cell."""
     layout = system.space.layout
@@ -163,9 +163,10 @@ def _facet_sums(
     def add(kernel: Evaluator | Graded, facets: Array, oscillates: bool) -> None:
         for chunk, values in system.run(kernel, facets, u):
             moments = Moments(*values.T[:2])  # On two cells, the second's slots are empty.
-            if kinks is not None and oscillates:
+            if expected_jumps is not None and oscillates:
                 sign = 1 if chunk.shape[1] == 2 else -1  # J is g - A∇u·n, or [A∇u·n] - g.
-                mean = moments.mean + sign * kinks[facet_vertices(layout.cells, chunk)[:, 0]]
+                vertices = facet_vertices(layout.cells, chunk)[:, 0]
+                mean = moments.mean + sign * expected_jumps[vertices]
                 moments = Moments(mean**2, mean)
             square = moments.square.copy()  # Adding is faster from contiguous memory.
             varying = square - moments.mean**2

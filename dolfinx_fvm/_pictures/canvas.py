@@ -95,6 +95,12 @@ def draw_segments(axes: "Axes", segments: Array, colour: str, width: float, name
         axes.plot(*points.T, color=colour, linewidth=width, gid=name, solid_capstyle="round")
 
 
+def add_grid(axes: "Axes") -> None:
+    """Draw a pale grid behind the curves."""
+    axes.grid(color="0.9", linewidth=0.6)
+    axes.set_axisbelow(True)
+
+
 def add_legend(axes: "Axes", **place: object) -> None:
     """List our curves. Matplotlib itself would hide a label that starts with `_`."""
     lines = [line for line in axes.lines if line.get_gid() == IN_LEGEND]

@@ -13,6 +13,7 @@ from dolfinx_fvm._pictures.canvas import (
     IN_LEGEND,
     LONGEST_LEGEND,
     VERBATIM,
+    add_grid,
     add_legend,
     new_figure,
 )
@@ -240,8 +241,7 @@ def _draw_columns(
 def _frame(axes: "Axes", columns: Sequence[str]) -> None:
     axes.set(xscale="log", xlabel="number of cells")
     axes.set_ylabel(", ".join(_NAMES.get(column, column) for column in columns), **VERBATIM)
-    axes.grid(color="0.9", linewidth=0.6)
-    axes.set_axisbelow(True)
+    add_grid(axes)
 
 
 def _thin_out_ticks(axes: "Axes") -> None:

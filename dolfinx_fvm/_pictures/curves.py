@@ -12,6 +12,7 @@ from dolfinx_fvm._pictures.canvas import (
     IN_LEGEND,
     MARKED,
     VERBATIM,
+    add_grid,
     add_legend,
     is_constant,
     rank_scale,
@@ -142,5 +143,4 @@ def _frame(axes: "Axes", x_text: str, y_text: str) -> None:
     axes.set_xlabel(x_text)
     axes.set_ylabel(str(y_text), **VERBATIM)
     axes.margins(x=0.02)
-    axes.grid(color="0.9", linewidth=0.6)
-    axes.set_axisbelow(True)
+    add_grid(axes)

@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_fvm._loop.history import History
-from dolfinx_fvm._pictures.canvas import COLOURS, IN_LEGEND, VERBATIM, add_legend, new_figure
+from dolfinx_fvm._pictures.canvas import (
+    COLOURS,
+    IN_LEGEND,
+    VERBATIM,
+    add_grid,
+    add_legend,
+    new_figure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,5 +79,4 @@ def draw_history(panels: "Sequence[Axes]", history: History, species: str | None
     for panel, name in zip(panels, ["dt", "cells", f"balance{of_species}", "defect"], strict=True):
         panel.set_ylabel(name, **VERBATIM)
         panel.margins(x=0.02)
-        panel.grid(color="0.9", linewidth=0.6)
-        panel.set_axisbelow(True)
+        add_grid(panel)

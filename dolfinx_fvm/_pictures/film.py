@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _DPI = 110
 _EDGES = "0.62"  # This grey shows on both ends of the colour scale.
 _TICKS = 100  # A GIF counts time in so many parts of a second.
+_FEWEST_TICKS = 2  # Viewers delay a frame that has fewer.
 
 
 class _Timed(Protocol):
@@ -97,9 +98,7 @@ class Film:
     def save(self, scene: Scene, path: PathLike, seconds: float, overwrite: bool) -> None:
         """Draw all frames with one scale, and write a GIF that lasts so long."""
         shares = np.cumsum([0, *self._repeats]) / sum(self._repeats)
-        ticks = np.diff(np.round(shares * seconds * _TICKS)).clip(
-            min=2
-        )  # Viewers delay shorter ones.
+        ticks = np.diff(np.round(shares * seconds * _TICKS)).clip(min=_FEWEST_TICKS)
         durations = [int(1000 * each / _TICKS) for each in ticks]
         pictures = self._pictures(scene)
         with replacing(path, overwrite) as scratch:

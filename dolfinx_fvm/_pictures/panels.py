@@ -26,9 +26,7 @@ class FlatPanel:
     """
 
     def __init__(self, axes: "Axes", mesh: Simplices, window: Array) -> None:
-        corners = mesh.x[mesh.cells.T]
-        low, high = window
-        self._is_shown = ((corners.max(axis=0) > low) & (corners.min(axis=0) < high)).all(axis=1)
+        self._is_shown = _reaches_into(mesh, window)
         self.axes = axes
         self.mesh = mesh.only(self._is_shown)
 
@@ -68,13 +66,10 @@ class SolidPanel:
     """
 
     def __init__(self, axes: "Axes", mesh: Simplices, window: Array) -> None:
-        corners = mesh.x[mesh.cells.T, :2]
-        low, high = window
         normals = mesh.normals()
         is_facing = normals[:, 2] > 1e-9
-        is_inside = ((corners.max(axis=0) > low) & (corners.min(axis=0) < high)).all(axis=1)
         self.axes = axes
-        self.mesh = mesh.only(is_facing & is_inside)
+        self.mesh = mesh.only(is_facing & _reaches_into(mesh, window))
         self._whole = mesh
         self._raster = Raster(mesh.x[mesh.cells], window)
         self._light = (normals @ _LIGHT).clip(0, 1)
@@ -109,6 +104,13 @@ class SolidPanel:
 
 
 Panel = FlatPanel | SolidPanel
+
+
+def _reaches_into(mesh: Simplices, window: Array) -> Array:
+    """Flag the cells whose bounding boxes meet a window, given by two corners (2, 2)."""
+    corners = mesh.x[mesh.cells.T, :2]
+    low, high = window
+    return ((corners.max(axis=0) > low) & (corners.min(axis=0) < high)).all(axis=1)
 
 
 def _outline(front: Simplices) -> Array:

@@ -7,10 +7,9 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._mesh.layout import Layout
+from dolfinx_fvm._mesh.topology import facet_vertices
 from dolfinx_fvm._pictures.options import Plane
 
-#: The vertices of each facet of a tetrahedron. Facet k lies opposite vertex k.
-_FACETS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 #: The triangles of a cut, by the number of vertices below the plane. With the vertices ordered by
 #: height, each is the three edges (lower, upper) that hold its corners, and its `is_edge`.
 _TRIANGLES = (
@@ -141,10 +140,11 @@ def _crossings(
 def _boundary(layout: Layout) -> tuple[Array, Array, Array]:
     """Return each boundary facet's cell (n,), vertices (n, 3) and opposite vertex (n,)."""
     cells, facets = layout.boundary_facets.T
-    return cells, layout.cells[cells[:, None], _FACETS[facets]], layout.cells[cells, facets]
+    vertices = facet_vertices(layout.cells, layout.boundary_facets)
+    return cells, vertices, layout.cells[cells, facets]
 
 
 def _between_vertices(cells: Array, vertices: Array) -> Pieces:
-    return Pieces(
-        cells, vertices, vertices, np.zeros(vertices.shape), np.ones(vertices.shape, bool)
-    )
+    shares = np.zeros(vertices.shape)
+    is_edge = np.ones(vertices.shape, bool)
+    return Pieces(cells, vertices, vertices, shares, is_edge)

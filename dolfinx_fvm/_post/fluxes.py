@@ -179,9 +179,10 @@ class Fluxes:
     def _total(self, pieces: Pieces) -> float:
         """Add up the pieces of all ranks, with a warning if u has too few digits for them."""
         cells = pieces.facets[self._prescribed.find(pieces.facets) < 0, 0]
-        is_fixed = np.zeros(self._system.space.halo.size, bool)
-        is_fixed[self._system.space.on_facets(self._dirichlet)] = True
-        is_fixed = self._system.space.halo.combine(is_fixed, np.logical_or)
+        space = self._system.space
+        is_fixed = np.zeros(space.halo.size, bool)
+        is_fixed[space.on_facets(self._dirichlet)] = True
+        is_fixed = space.halo.combine(is_fixed, np.logical_or)
         is_given = not any_rank(self._comm, cells.size)
         with together(self._comm):
             blur = balances.round_off(self._system, self._u, cells)

@@ -106,9 +106,8 @@ def _along_axis(space: Space, u: Array, facets: Array) -> Array:
     means = u[space.on_facets(facets)]
     if layout.dim == 2:
         rule = simplex_rule(1, space.element.degree)
-        means = means @ (
-            rule.weights @ lagrange(1, space.element.degree).values(to_barycentric(rule.points))
-        )
+        basis = lagrange(1, space.element.degree).values(to_barycentric(rule.points))
+        means = means @ (rule.weights @ basis)
     return reduce(space.comm, [(lengths * means.ravel()).sum(), lengths.sum()])
 
 
@@ -128,7 +127,7 @@ def _of_storage(method: Method) -> Kernel:
 
 
 def _over_facets(method: Method) -> Kernel:
-    """Likewise over a facet."""
+    """Compile ∫u and ∫1 over a facet."""
     measure = method.measure
     rule = measure.facet_rule(small=True, least=1)
     return measure.compile(measure.over_facets([method.functions.u, 1], rule))

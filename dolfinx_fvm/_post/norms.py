@@ -98,13 +98,14 @@ def _layers(system: System, u: Array, cells: Array, apex: Array) -> Inputs:
     shortest = SHORTEST[d] + SHORTEST_RELATIVE * np.abs(tip[..., 0, :3]).sum(axis=2)
     is_resolved = size > shortest
     nodes = staircases[is_resolved].reshape(-1, 4 + d)
-    parents = np.repeat(cells[np.nonzero(is_resolved)[0]], d)
+    rows = np.repeat(np.nonzero(is_resolved)[0], d)  # For each simplex, which of the cells has it.
+    parents = cells[rows]
 
     simplices = np.arange(len(nodes), dtype=np.int32).reshape(-1, d + 1)
     # This is exact for materials. A Function's values on the cell are taken for each piece.
     data = system.data_on(parents)
     basis = element.values(element.hats @ nodes[simplices, 3:])
     values = u[system.space.unknowns[parents]]
-    level = values[np.arange(len(values)), np.repeat(apex[np.nonzero(is_resolved)[0]], d), None]
+    level = values[np.arange(len(values)), apex[rows], None]
     data[system.method.functions.u] = Field(level + np.einsum("cij,cj->ci", basis, values - level))
     return Inputs(nodes[:, :3].copy(), simplices, data)

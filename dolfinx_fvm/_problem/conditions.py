@@ -100,14 +100,13 @@ def read_conditions(
             coefficient, value = _robin_pair(name, value)
             alpha = symbols.coefficient(f"α of {name}", coefficient, ())
         g = ufl.zero() if isinstance(value, Derived) else symbols.coefficient(name, value, ())
-        if keyword == "dirichlet" and (species := symbols.species_in(g)):
+        is_dirichlet = keyword == "dirichlet"
+        if is_dirichlet and (species := symbols.species_in(g)):
             raise ValueError(
                 f"{name} gives the value of u, and so cannot depend on {species[0]}. State such a "
                 "relation as a flux condition, in neumann or robin."
             )
-        stated = Condition(
-            name, keyword == "dirichlet", g, alpha, labels, is_total=keyword == "inflow"
-        )
+        stated = Condition(name, is_dirichlet, g, alpha, labels, is_total=keyword == "inflow")
         return replace(stated, g=derive(stated)) if isinstance(value, Derived) else stated
 
     with together(layout.comm):

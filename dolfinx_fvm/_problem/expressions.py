@@ -22,16 +22,15 @@ def is_continuous(expression: Expr) -> bool:
 
 def is_cellwise_constant(*expressions: Expr | None) -> bool:
     """Tell whether each expression, unless it is None, is constant on each cell."""
-    terminals = (t for e in expressions if e is not None for t in traverse_unique_terminals(e))
+    terminals = terminals_of(*expressions)
     return all(isinstance(t, ufl.classes.MultiIndex) or t.is_cellwise_constant() for t in terminals)
 
 
 def is_finite_everywhere(expression: Expr) -> bool:
     """Tell whether a formula in x has no jump and no pole that a vertex could lie on."""
     singular = (ufl.classes.Ln, ufl.classes.Tan, ufl.classes.Atan2, ufl.classes.BesselFunction)
-    suspects = list(
-        extract_type(expression, (*singular, ufl.classes.Inverse, ufl.classes.Derivative))
-    )
+    kinds = (*singular, ufl.classes.Inverse, ufl.classes.Derivative)
+    suspects = list(extract_type(expression, kinds))
     suspects += [each.ufl_operands[1] for each in extract_type(expression, ufl.classes.Division)]
     for power in extract_type(expression, ufl.classes.Power):
         base, exponent = power.ufl_operands
@@ -41,9 +40,8 @@ def is_finite_everywhere(expression: Expr) -> bool:
     conditions = extract_type(expression, ufl.classes.Condition)
     has_jump = any(isinstance(each, ufl.SpatialCoordinate) for each in terminals_of(*conditions))
     fields = extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity))
-    return all(isinstance(each, ufl.SpatialCoordinate) for each in fields) and not (
-        has_jump or has_pole
-    )
+    is_formula = all(isinstance(each, ufl.SpatialCoordinate) for each in fields)
+    return is_formula and not has_jump and not has_pole
 
 
 def is_numeric(value: object) -> bool:

@@ -46,9 +46,8 @@ def read_point_sources(problem: Problem, forest: Forest, symbols: Symbols) -> li
     with together(forest.comm):
         for key, rate in _items("point_sources", problem.point_sources, "point or name").items():
             name = f"point_sources[{key!r}]"
-            sources.append(
-                PointSource(name, _points(name, key, forest), symbols.scalar(name, rate))
-            )
+            points = _points(name, key, forest)
+            sources.append(PointSource(name, points, symbols.scalar(name, rate)))
     return sources
 
 
