@@ -71,7 +71,6 @@ def fixed_point(
     snes = PETSc.SNES().create(comm)
     snes.setFunction(function, x.duplicate())
     with krylov.database(snes, options):
-        snes.setFromOptions()
         snes.setConvergenceTest(test)
         snes.solve(None, x)
     return FixedPoint(best, least_step, evaluations, tolerance)

@@ -81,7 +81,6 @@ def iterate(
         ksp.setTolerances(atol=residual / scale)
 
     with prepared(ksp), database(ksp, options) as offered:
-        ksp.setFromOptions()
         ksp.setUp()
         ksp.solve(b, x)
         ignored = [key for key in watched if not offered.used(_PREFIX + key)]
@@ -110,7 +109,6 @@ def solver(
     ksp.setOptionsPrefix(_PREFIX)
     with prepared(ksp):
         with database(ksp, options):
-            ksp.setFromOptions()
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
         yield ksp
@@ -134,16 +132,19 @@ def reusing(pc: PETSc.PC) -> Preparation:
 
 @contextlib.contextmanager
 def database(reader: PETSc.KSP | PETSc.SNES, options: Options) -> Iterator[PETSc.Options]:
-    """Offer options to a solver, for the length of a block."""
+    """Let a solver read options. They stay on offer for the length of a block, for its parts."""
     if reader.getOptionsPrefix() != _PREFIX:
         reader.setOptionsPrefix(_PREFIX)
     offered = PETSc.Options(_PREFIX)
     for key, value in options.items():
         offered[key] = value
+    fault = "refused the options"
     try:
+        reader.setFromOptions()
+        fault = "failed in a solver that has the options"  # From here on, they may be blameless.
         yield offered
     except PETSc.Error as error:
-        raise ValueError(f"PETSc refused the options {dict(options)}:\n{error}") from error
+        raise ValueError(f"PETSc {fault} {dict(options)}:\n{error}") from error
     finally:
         for key in options:
             del offered[key]

@@ -13,7 +13,7 @@ from dolfinx_fvm._algebra import krylov, options
 from dolfinx_fvm._algebra.blocks import Blocks
 from dolfinx_fvm._algebra.equations import free_dropped
 from dolfinx_fvm._algebra.options import Options
-from dolfinx_fvm._algebra.scaling import Nonlinear, Scaling, mean_squares
+from dolfinx_fvm._algebra.scaling import Nonlinear, Scaling, root_mean_squares
 from dolfinx_fvm._backend.arrays import Array
 
 _Reason = PETSc.SNES.ConvergedReason
@@ -107,9 +107,8 @@ class _Round:
             self.linearisation = self._equations.linearised(self.u)
             self.scaling.update(self.linearisation)
         missing = float(np.clip(0.5 / self.errors.max(), 1e-7, 0.1))
-        snes.getKSP().setTolerances(
-            rtol=missing if self._equations.is_exact else max(missing, 0.01)
-        )
+        rtol = missing if self._equations.is_exact else max(missing, 0.01)
+        snes.getKSP().setTolerances(rtol=rtol)
 
     def test(self, snes: PETSc.SNES, iteration: int, _: object) -> int:
         """Stop when the residual or the last step is small enough."""
@@ -129,7 +128,9 @@ class _Round:
     def _measure(self, step: Array | None) -> None:
         accuracy = self._accuracy
         rows = [self._residual / self.linearisation.inertia, self.u - accuracy.origin, self.u]
-        found = mean_squares(self._equations, np.array(rows if step is None else [*rows, step]))
+        if step is not None:
+            rows.append(step)
+        found = root_mean_squares(self._equations, np.array(rows))
         self._bounds, sizes, magnitudes = found[:3]
         round_off = 20 * np.finfo(float).eps * magnitudes
         self.allowed = np.max([accuracy.absolute, accuracy.relative * sizes, round_off], axis=0)
@@ -220,7 +221,9 @@ class Newton:
         self.forget()
         self._blocks = equations.blocks
         size = equations.blocks.matrix.size[0]
-        self._solvers = options.for_one_mesh(self._comm, self._d, size, self._is_convective, False)
+        self._solvers = options.for_one_mesh(
+            self._comm, self._d, size, self._is_convective, is_hard=False
+        )
         if self._is_step and self._respite <= 0 and size > options.LU_BEATS_JACOBI[self._d]:
             self._solvers.insert(0, options.for_time_step(len(equations.fixed)))
 
@@ -257,7 +260,6 @@ class Newton:
         self._snes = snes = PETSc.SNES().create(self._comm)
         defaults = {**self._solvers[0], **options.for_newton(self._is_step, equations.is_exact)}
         with krylov.database(snes, options.overridden(defaults, self._user)):
-            snes.setFromOptions()
             yield snes
 
 

@@ -51,7 +51,7 @@ class Nonlinear(Protocol):
         """Return u + change to first order, where u has the latest Jacobian."""
 
 
-def mean_squares(equations: Nonlinear, values: Array) -> Array:
+def root_mean_squares(equations: Nonlinear, values: Array) -> Array:
     """Return the root mean square over the domain of each row of values (..., owned)."""
     sums = np.einsum("...i,...i,i->...", values, values, equations.shares)
     return np.sqrt(reduce(equations.blocks.halo.comm, sums))

@@ -15,9 +15,10 @@ from dolfinx_fvm._algebra.operator import with_entries
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import any_rank, first_found, reduce, together
 from dolfinx_fvm._backend.warn import warn
+from dolfinx_fvm._discrete.measure import near_vertex_rule
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._dual.quadrature import Rule, simplex_rule, vertex_rule
+from dolfinx_fvm._dual.quadrature import simplex_rule
 from dolfinx_fvm._mesh.topology import facet_vertices, height
 
 
@@ -163,8 +164,7 @@ def _amount(system: System, density: Expr, entities: Array) -> _Amount:
     coarse = simplex_rule(d, 5)
     if has_type(density, ufl.classes.Conditional):
         # A jump can pass between a rule's points and the vertices.
-        vertices = vertex_rule(d)
-        coarse = Rule(0.999 * vertices.points + 0.001 / (d + 1), vertices.weights)
+        coarse = near_vertex_rule(d)
     form = over([density, density, abs(density)], simplex_rule(d, 8))
     kernel = measure.compile(form - over([0, density, 0], coarse))
 

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_fvm._algebra.anderson import fixed_point
 from dolfinx_fvm._algebra.blocks import Blocks
 from dolfinx_fvm._algebra.newton import Accuracy, Newton, Root
-from dolfinx_fvm._algebra.scaling import Linearisation, mean_squares
+from dolfinx_fvm._algebra.scaling import Linearisation, root_mean_squares
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._discrete.bending import bent, fenced
@@ -73,10 +73,8 @@ class Implicit:
         # From above a root's kink at 0, Newton's step goes below it, and from there back above.
         has_roots = np.array([system.method.cached(_has_roots) for system in self.rates.systems])
         if has_roots.any():
-            self.fences = (
-                np.where(has_roots[:, None] & (known >= 0), 0, -np.inf),
-                np.array(np.inf),
-            )
+            lower = np.where(has_roots[:, None] & (known >= 0), 0, -np.inf)
+            self.fences = (lower, np.array(np.inf))
 
     def residual(self, u: Array) -> Array:
         """See `Nonlinear`."""
@@ -135,9 +133,9 @@ class Implicit:
         self, newton: Newton, u: Array, accuracy: Accuracy
     ) -> tuple[Array | None, int]:
         """Iterate with the latest Jacobian, whose M-matrix alone may converge slowly."""
-        sizes = mean_squares(self, u - accuracy.origin)
+        sizes = root_mean_squares(self, u - accuracy.origin)
         allowed = np.maximum(accuracy.absolute, accuracy.relative * sizes)
-        magnitudes = mean_squares(self, u)
+        magnitudes = root_mean_squares(self, u)
         if not np.isfinite(magnitudes).all():
             return None, 0
         units = np.where(magnitudes > 0, magnitudes, 1.0)[:, None]

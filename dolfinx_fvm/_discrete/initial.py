@@ -69,9 +69,8 @@ class Formula:
         layout = space.layout
         halo = space.halo
         vertices = layout.cells[: layout.owned]
-        seen = self._at_vertices(
-            Inputs(layout.x, layout.cells, self.data(space)), space.owned_cells
-        )
+        inputs = Inputs(layout.x, layout.cells, self.data(space))
+        seen = self._at_vertices(inputs, space.owned_cells)
         with together(space.comm):
             if not np.isfinite(seen).all():
                 place = layout.place(vertices[~np.isfinite(seen)][0])

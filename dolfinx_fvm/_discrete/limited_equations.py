@@ -65,9 +65,8 @@ class LimitedEquations:
         )
         if not math.isfinite(found.step):
             raise ConvergenceError(f"The limited flux has no finite solution. So {NEARLY_SINGULAR}")
-        parts: Parts = [
-            space.halo.extend(np.where(equations.fixed, equations.values, found.values))
-        ]
+        values = np.where(equations.fixed, equations.values, found.values)
+        parts: Parts = [space.halo.extend(values)]
         least, greatest = extremes(space.comm, parts[0])
         if greatest - least <= 1e-12 * abs(greatest):  # Nothing flows but round-off.
             return Outcome(parts, found.iterations, found.step, 0.0, has_stalled=False)
@@ -76,12 +75,11 @@ class LimitedEquations:
         iterations = found.iterations
         defects, defect = self._audit(parts)
         most = min(int(snes_options.get("snes_max_it") or _CORRECTING), _CORRECTING)
+        correcting = {**snes_options, "snes_max_it": most}
         for _ in range(_MOST_CORRECTIONS):
             if defect <= aim and defect * self._largest_share(defects) <= _ONE_BOX * aim:
                 break
-            corrected, count = self._corrected(
-                parts, defects, {**snes_options, "snes_max_it": most}
-            )
+            corrected, count = self._corrected(parts, defects, correcting)
             iterations += count
             new_defects, new_defect = self._audit(corrected)
             has_halved = new_defect < defect / 2
@@ -103,9 +101,8 @@ class LimitedEquations:
     def _audit(self, parts: Parts) -> tuple[Array, float]:
         space = self.system.space
         by_corner = sent_by_corner(self.limiter.added(parts), space.layout.dim)
-        return audit(
-            self.system, self.equations, parts, space.sum_by_box(space.owned_cells, by_corner)
-        )
+        sent = space.sum_by_box(space.owned_cells, by_corner)
+        return audit(self.system, self.equations, parts, sent)
 
     def _corrected(self, parts: Parts, defects: Array, snes_options: Options) -> tuple[Parts, int]:
         """Return u with a correction that removes these defects, and the iterations."""

@@ -122,7 +122,7 @@ class NewtonSolver:
         )
 
     def _fenced_root(self, equations: Implicit, guess: Array) -> Root:
-        lower, upper = constant_bounds(equations.rates, guess)
+        lower, upper = _constant_bounds(equations.rates, guess)
         equations.fences = (lower[:, None], upper[:, None])
         near = equations.solve(self._newton, guess.clip(*equations.fences), self._accuracy)
         equations.fences = None  # The discrete solution may pass them a little.
@@ -141,20 +141,21 @@ class NewtonSolver:
         iterations = 0
         try:
             for _ in range(_MOST_STEPS):
-                rates.given = (
-                    given if share + step == 1 else means + (share + step) * (given - means)
-                )
+                aim = share + step
+                rates.given = given if aim == 1 else means + aim * (given - means)
                 root = equations.solve(self._newton, guess + step * slope, self._accuracy)
                 iterations += root.iterations
-                if root.failure is None and share + step == 1:
+                if root.failure is not None:
+                    if step < 0.01:
+                        return None
+                    step /= 4
+                    continue
+                if aim == 1:
                     return root._replace(iterations=iterations)
-                if root.failure is not None and step < 0.01:
-                    return None
-                if root.failure is None:
-                    slope = (root.values - guess) / (step or np.inf)
-                    guess = root.values
-                    share += step
-                step = min(2 * step or 1 / 64, 1 - share) if root.failure is None else step / 4
+                slope = (root.values - guess) / (step or np.inf)
+                guess = root.values
+                share = aim
+                step = min(2 * step or 1 / 64, 1 - share)
         finally:
             rates.given = given
         return None
@@ -165,7 +166,7 @@ class NewtonSolver:
         is_negative = ranges[:, 0] < -_CLEARLY * np.abs(ranges).max(axis=1)
         if not is_negative.any() or self._starts_negative:
             return None
-        strays = np.flatnonzero(is_negative & (constant_bounds(rates, u)[0] >= 0))
+        strays = np.flatnonzero(is_negative & (_constant_bounds(rates, u)[0] >= 0))
         return int(strays[0]) if strays.size else None
 
     def _guesses(self, rates: Rates) -> list[Array]:
@@ -191,7 +192,7 @@ def _dirichlet_means(rates: Rates) -> Array:
     return sums / np.maximum(counts, 1)
 
 
-def constant_bounds(rates: Rates, u: Array) -> tuple[Array, Array]:
+def _constant_bounds(rates: Rates, u: Array) -> tuple[Array, Array]:
     """Return for each species a constant below its solution and one above, or else infinity.
 
     We try 0 and the extreme Dirichlet values. The other species have the values u.

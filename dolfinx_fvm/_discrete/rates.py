@@ -53,9 +53,9 @@ class Rates:
         layout = space.layout
         cells = layout.cells[: layout.owned]
         self.blocks = Blocks(cells, space.halo, len(systems))
-        self.fixed, self.given = map(
-            np.array, zip(*map(dirichlet_values, self.systems), strict=True)
-        )
+        dirichlet = [dirichlet_values(system) for system in self.systems]
+        self.fixed = np.array([fixed for fixed, _ in dirichlet])
+        self.given = np.array([given for _, given in dirichlet])
         self._t = t
         self._placed = [
             [placed(term, system, self.blocks) for term in system.method.cached(terms.gains)]

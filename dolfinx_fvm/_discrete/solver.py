@@ -69,9 +69,8 @@ class Solver:
             result = self._linear.solve_again(rhs, rtol)
         except ConvergenceError:  # Multigrid may have sufficed only for a good first guess.
             return None
-        return Approximation(
-            other, [other.space.halo.extend(given + result.values)], result.iterations
-        )
+        values = other.space.halo.extend(given + result.values)
+        return Approximation(other, [values], result.iterations)
 
     def forget(self) -> None:
         """Free all matrices. The next level is solved on its own."""

@@ -202,9 +202,8 @@ class Space:
         """Each owned box's share of the domain, without the weight. First use is collective."""
         corners = self.layout.dim + 1
         parts = self.volumes[: self.layout.owned] / (corners * self.domain_volume)
-        return self.layout.vertex_halo.collect(
-            self.sum_by_box(self.owned_cells, parts.repeat(corners))
-        )
+        sums = self.sum_by_box(self.owned_cells, parts.repeat(corners))
+        return self.layout.vertex_halo.collect(sums)
 
     @functools.cached_property
     def interior_facets(self) -> Array:
@@ -221,9 +220,8 @@ class Space:
     def mean(self, values: Array) -> float:
         """Return the mean of a function over the domain. Collective."""
         integrals = self.test_integrals(with_boxes=False)
-        integral, size = reduce(
-            self.comm, [dot(values[: integrals.size], integrals), integrals.sum()]
-        )
+        sums = [dot(values[: integrals.size], integrals), integrals.sum()]
+        integral, size = reduce(self.comm, sums)
         return float(integral / size)
 
     def _integrals(self, tests: Array, barycentric: Array) -> Array:

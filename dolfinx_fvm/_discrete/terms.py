@@ -111,9 +111,8 @@ def capacities(method: Method, inputs: Inputs, cells: Array) -> Array:
     symbols = method.law.symbols
     own = list(symbols.states).index(symbols.own)
     kernel = term.derivatives.get(own, term.kernel).large
-    values = np.vstack(
-        [np.empty((0, kernel.size)), *(each for _, each in kernel.chunks(inputs, cells))]
-    )
+    chunks = [each for _, each in kernel.chunks(inputs, cells)]
+    values = np.vstack([np.empty((0, kernel.size)), *chunks])
     diagonals = values[:, :: symbols.d + 2] if own in term.derivatives else values
     return np.nan_to_num(np.abs(diagonals), posinf=0)
 

@@ -70,11 +70,9 @@ def fitted(
             unseen = _unseen_cells(space, initial, methods[0])
             may_miss = any_rank(space.comm, unseen)
             bisections[unseen] = forest.layout.dim + 1
-        finer = (
-            remeshed(forest, bisections, limit, may_merge=False)
-            if may_miss or not is_resolved
-            else forest
-        )
+        if is_resolved and not may_miss:
+            break
+        finer = remeshed(forest, bisections, limit, may_merge=False)
         if finer is forest:
             break
         forest = finer
@@ -86,7 +84,8 @@ def seeing(
 ) -> Forest:
     """Refine a mesh until it resolves the narrow sources that there are at a time."""
     for _ in range(_MOST_ROUNDS if sources else 0):
-        wish = sources.wish(systems_on(mesh_of(forest), methods), [t], Budget.whole(limit), True)
+        systems = systems_on(mesh_of(forest), methods)
+        wish = sources.wish(systems, [t], Budget.whole(limit), search=True)
         if not wish.is_too_coarse:
             break
         finer = remeshed(forest, wish.bisections, limit, may_merge=False)

@@ -108,8 +108,15 @@ class March:
         convection = settings.convection or ("limited" if has_flow else "weighted")
         with self.watch("set-up"):
             remeshing.load_loops(self.comm)
-            chosen = (settings.method, convection, settings.quadrature_degree, settings.degree)
-            self.methods = discretise(problem, forest, *chosen, is_in_time=True)
+            self.methods = discretise(
+                problem,
+                forest,
+                settings.method,
+                convection,
+                settings.quadrature_degree,
+                settings.degree,
+                is_in_time=True,
+            )
             self.initial = Initial(initial, self.methods, forest, settings.start)
             events = events_of(systems_on(mesh, self.methods), settings.start, settings.until)
             self.schedule = Schedule(settings, events)
@@ -161,9 +168,8 @@ class March:
         follower = self._follower
         dt = moment.dt
         sizes = moment.sizes
-        is_event = has_new_data or self.schedule.has_event(
-            state.t, self.schedule.step_end(state.t, dt)
-        )
+        first_end = self.schedule.step_end(state.t, dt)
+        is_event = has_new_data or self.schedule.has_event(state.t, first_end)
         rejected = -1
         while True:
             rejected += 1
@@ -183,9 +189,8 @@ class March:
             sizes = sizes.foreseeing(space, trial.early, trial.state.u, shares)
             new_sizes = sizes.after(space, trial.state.u)
             wish = self._wish(trial.state, new_sizes, budget)
-            ratio = control.error_ratio(
-                trial, tau, new_sizes, wish.unresolved if follower else None
-            )
+            unresolved = wish.unresolved if follower else None
+            ratio = control.error_ratio(trial, tau, new_sizes, unresolved)
             if ratio > 1:
                 dt = control.shortened(state, tau * step_factor(ratio), "its error stays too large")
             elif follower and (finer := follower.refined(state, wish)) is not state:
@@ -250,8 +255,7 @@ class March:
             state = initial_state(grid, start, self.initial.values(grid.space))
             self._check_diffusion(state)
             sizes = self._control.first_sizes(state)
-        amounts = [state.amounts.sum(axis=1), np.abs(state.amounts).sum(axis=1)]
-        ledger = Ledger.opened(*reduce(self.comm, amounts))
+        ledger = Ledger.opened(*state.totals())
         layout = grid.space.layout
         cells = layout.cell_halo.total
         budget = Budget.at_start(self.cell_limit, cells, layout.dim, self.settings.rtol)

@@ -14,10 +14,10 @@ from ufl.core.expr import Expr
 from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce
-from dolfinx_fvm._discrete.measure import Graded
+from dolfinx_fvm._discrete.measure import Graded, near_vertex_rule
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._dual.quadrature import Rule, vertex_rule
+from dolfinx_fvm._dual.quadrature import Rule
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.sources import FacetSource
 from dolfinx_fvm._review.sources import can_hide, cells_that_miss
@@ -129,9 +129,7 @@ def _compile(method: Method, density: Expr, is_on_cells: bool) -> Graded:
     measure = method.measure
     over = measure.over_cells if is_on_cells else measure.over_facets
     d = measure.d if is_on_cells else measure.d - 1
-    vertices = vertex_rule(d)
-    near_vertices = Rule(0.999 * vertices.points + 0.001 / (d + 1), vertices.weights)
-    outer = over([-density, density**2 / 2, 0], near_vertices)
+    outer = over([-density, density**2 / 2, 0], near_vertex_rule(d))
 
     def kernel(rule: Rule) -> Kernel:
         return measure.compile(over([density, density**2 / 2, 1], rule) + outer)

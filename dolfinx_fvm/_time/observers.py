@@ -70,9 +70,7 @@ class Review:
                 messages = doubtful_conditions(system) + leaky_velocity(system)
                 for message in messages + unseen_sources(system):
                     warn(message)
-        complaint = (
-            self._too_few_cells(moment) or self._crawling(moment.history) or self._outrun(moment)
-        )
+        complaint = self._too_few_cells(moment) or self._crawling(moment) or self._outrun(moment)
         if complaint and not self._has_warned:
             self._has_warned = True
             warn(complaint, RuntimeWarning)
@@ -96,7 +94,8 @@ class Review:
             "wrong height and speed. Take a smaller dt, or leave it out."
         )
 
-    def _crawling(self, history: History) -> str | None:
+    def _crawling(self, moment: Moment) -> str | None:
+        history = moment.history
         row = history[-1]
         if self._settings.dt is not None or row.step < _PACE_STEPS:
             return None

@@ -54,11 +54,6 @@ class Budget:
         """Allow all at once."""
         return cls(limit, _FILL * limit)
 
-    @property
-    def is_exhausted(self) -> bool:
-        """Whether the allowance can grow no further."""
-        return self.allowance >= _FILL * self.limit
-
     def after(self, wish: "Wish") -> "Budget":
         """Return the budget after a step."""
         if not wish.is_cut_short:

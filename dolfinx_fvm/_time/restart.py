@@ -88,13 +88,12 @@ class Restart:
         budget = Budget.at_start(limit, row.cells, space.layout.dim, march.settings.rtol)
         budget = _with_fields(budget, run["budget"])
         allowance = min(budget.allowance, Budget.whole(limit).allowance)
-        totals = reduce(march.comm, [state.amounts.sum(axis=1), np.abs(state.amounts).sum(axis=1)])
         return Moment(
             state=state,
             dt=run["dt"],
             sizes=_with_fields(Sizes.of(space, state.u), run["sizes"]),
             budget=replace(budget, limit=limit, allowance=allowance),
-            ledger=_with_fields(Ledger.opened(*totals), run["ledger"]),
+            ledger=_with_fields(Ledger.opened(*state.totals()), run["ledger"]),
             history=self.history,
             is_cut_short=run["cut short"],
         )

@@ -47,11 +47,8 @@ class Schedule:
         early = old - 8 * math.ulp(old)
         late = new - 8 * math.ulp(new)
         has_switch = ((early <= switches) & (switches < late)).any()
-        return bool(
-            has_switch
-            or new in ramps
-            or ((old + self._blur < turns) & (turns <= new + self._blur)).any()
-        )
+        has_turn = ((old + self._blur < turns) & (turns <= new + self._blur)).any()
+        return bool(has_switch or has_turn or new in ramps)
 
     def step_end(self, t: float, dt: float) -> float:
         """Return where a step from t ends, if `dt` is the length that the errors suggest."""

@@ -1,7 +1,10 @@
 """One step of the L-stable scheme SDIRK2 on one mesh. docs/time.md has the formulas."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -127,8 +130,6 @@ class Stepper:
         grid = old.grid
         fixed = grid.rates.fixed
         gained = sum(weight * gains.boxes for weight, gains in weighted)
-        source = sum(weight * gains.source for weight, gains in weighted)
-        inflow = sum(weight * gains.inflow for weight, gains in weighted)
         amounts = old.amounts + gained + kept.traded
         # A box with a Dirichlet value holds what that says. The rest has crossed the boundary.
         left = np.where(fixed, amounts - grid.storage.amounts(kept.u), 0.0)
@@ -137,17 +138,12 @@ class Stepper:
         u, held = with_total(grid, kept.u, amounts, np.where(is_rescaled, np.inf, noise))
         if is_rescaled.any():
             rest = reduce(grid.space.comm, (amounts - held).sum(axis=1))
-            amounts = np.where(
-                is_rescaled[:, None], held + rest[:, None] * grid.space.shares, amounts
-            )
+            spread = rest[:, None] * grid.space.shares
+            amounts = np.where(is_rescaled[:, None], held + spread, amounts)
 
-        sums = [source, left.sum(axis=1) - inflow, held.sum(axis=1), np.abs(held).sum(axis=1)]
-        traffic = sum(weight * gains.traffic for weight, gains in weighted)
-        sums += [traffic + np.abs(left).sum(axis=1), (amounts - held).sum(axis=1)]
-        source, outflow, amount, turnover, traffic, lack = reduce(grid.space.comm, sums)
+        flows = _flows(grid.space.comm, weighted, left, held, amounts, kept.unsettled)
         growth = np.where(fixed, (held - held_early) / (tau - theta), second.gains.boxes)
         state = State(grid, t, amounts, u, (late - early) / (tau - theta), growth)
-        flows = Flows(source, outflow, traffic, kept.unsettled, amount, turnover, np.abs(lack))
         if not grid.storage.is_linear:  # Where nothing is stored, as in saturated soil, u may jump.
             sizes = np.abs(u) + np.abs(old.u)
             stores = np.abs(grid.equations.capacities) * sizes > 1e-9 * np.abs(held)
@@ -184,3 +180,36 @@ class Stepper:
         if error is None:
             raise StepError("the linear solver failed")
         return error
+
+
+def _flows(
+    comm: MPI.Intracomm,
+    weighted: Sequence[tuple[float, Gains]],
+    left: Array,
+    held: Array,
+    amounts: Array,
+    rescaled: Array,
+) -> Flows:
+    """Add up the balance of a step. Collective.
+
+    Args:
+        comm: The communicator.
+        weighted: The rates of each stage, with the time for which they count.
+        left: (species, owned), what has left through the boxes with Dirichlet values.
+        held: Likewise, M(u) after the step.
+        amounts: Likewise, Q.
+        rescaled: See `Flows`.
+    """
+    source = sum(weight * gains.source for weight, gains in weighted)
+    inflow = sum(weight * gains.inflow for weight, gains in weighted)
+    traffic = sum(weight * gains.traffic for weight, gains in weighted)
+    shares = [
+        source,
+        left.sum(axis=1) - inflow,
+        held.sum(axis=1),
+        np.abs(held).sum(axis=1),
+        traffic + np.abs(left).sum(axis=1),
+        (amounts - held).sum(axis=1),
+    ]
+    source, outflow, amount, turnover, traffic, lack = reduce(comm, shares)
+    return Flows(source, outflow, traffic, rescaled, amount, turnover, np.abs(lack))

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_fvm._algebra.blocks import extended
 from dolfinx_fvm._backend.arrays import Array
+from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._discrete.implicit import Implicit
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.rates import Rates
@@ -69,6 +70,11 @@ class State:
     slope: Array
     growth: Array
 
+    def totals(self) -> Array:
+        """Return the sums (2, species) of the amounts and of their sizes."""
+        sums = [self.amounts.sum(axis=1), np.abs(self.amounts).sum(axis=1)]
+        return reduce(self.grid.space.comm, sums)
+
     def approximations(self) -> list[Approximation]:
         """Return each species as the solution of a steady problem with the source -∂m/∂t."""
         space = self.grid.space
@@ -110,9 +116,8 @@ def moved(state: State, mesh: AdaptiveMesh) -> tuple[State, Array]:
     space = new.space
     overlay = Overlay(old.space.forest, space.forest)
     columns = extended(old.space.halo, np.vstack([state.u, state.slope])).T
-    u, slope = np.split(
-        np.ascontiguousarray(overlay.interpolated(columns)[: space.halo.owned].T), 2
-    )
+    rows = overlay.interpolated(columns)[: space.halo.owned].T
+    u, slope = np.split(np.ascontiguousarray(rows), 2)
 
     amounts = np.empty_like(u)
     forced = np.zeros_like(u)

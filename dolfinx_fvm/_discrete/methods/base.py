@@ -1,4 +1,4 @@
-"""The two discretisations. They share the trial space, and differ in how they test."""
+"""What the two discretisations share: the forms of a law, once it is known how to test."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -8,33 +8,20 @@ from typing import cast
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_fvm._algebra import degree_cycle, sparse
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.checks import check_choice
 from dolfinx_fvm._backend.kernels.kernel import Evaluator, Kernel
 from dolfinx_fvm._discrete import higher
 from dolfinx_fvm._discrete.kernels import Functions, Kernels
 from dolfinx_fvm._discrete.measure import Graded, Measure
 from dolfinx_fvm._discrete.sampled import Test
-from dolfinx_fvm._dual.convection import CONVECTIONS, convective_flux, upwind_share
-from dolfinx_fvm._dual.geometry import Box, Face, at_vertex, barycentric, corners
-from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, simplex_rule
-from dolfinx_fvm._mesh.forest import Forest
+from dolfinx_fvm._dual.quadrature import Rule
 from dolfinx_fvm._problem.conditions import Condition
-from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.expressions import (
     is_cellwise_constant,
     is_finite_everywhere,
     terminals_of,
-    with_values,
 )
 from dolfinx_fvm._problem.law import Law
-from dolfinx_fvm._problem.problem import Problem
-from dolfinx_fvm._problem.translation import laws_of
-
-# These take long to write in UFL, and there is only one abstract mesh for each dimension.
-_box_on = functools.cache(Box)
-_face_on = functools.cache(Face)
 
 
 class Method(ABC):
@@ -175,7 +162,7 @@ class Method(ABC):
     def losses(self, condition: Condition, u: Expr) -> list[Expr]:
         """Return the terms that u adds to the outward flux under a flux condition, at degree 1."""
         terms = [] if condition.alpha is None else [condition.alpha * u]
-        if self.law.b is not None and not (condition.is_total or condition.is_axis):
+        if self._has_outflow(condition):
             terms.append(self.outflow(u))
         return terms
 
@@ -257,6 +244,10 @@ class Method(ABC):
         load = self.integrals.load(self.law.f, self.source(small=True))
         return higher.summed(terms), higher.on_constants(terms), load
 
+    def _has_outflow(self, condition: Condition) -> bool:
+        """Tell whether the flow carries u across a flux condition, beside what that gives."""
+        return self.law.b is not None and not (condition.is_total or condition.is_axis)
+
     def _facet_load(self, density: Expr) -> Evaluator:
         if self.measure.element.degree > 1:
             return self.integrals.on_facets(density)
@@ -266,217 +257,8 @@ class Method(ABC):
         if self.measure.element.degree == 1:
             terms = self.losses(condition, self.functions.trial)
             return self.measure.compile(self.on_facets(sum(terms))) if terms else None
-        has_flow = self.law.b is not None and not (condition.is_total or condition.is_axis)
+        has_flow = self._has_outflow(condition)
         if condition.alpha is None and not has_flow:
             return None
         transfer = self.law.transfer(condition) if has_flow else condition.alpha
         return self.integrals.on_facets(transfer, "value")
-
-
-class FiniteVolumes(Method):
-    """Tests with the characteristic functions of the boxes."""
-
-    test = "with_boxes"
-
-    def operator(self, u: Expr, small: bool) -> ufl.Form:
-        """See `Method`."""
-        if self.has_flat_diffusion and self.law.b is None and not self.measure.is_revolved:
-            # Galerkin's form then has the same entries, and needs only one point.
-            flux = self.law.checked_diffusive_flux(u)
-            tested = -ufl.dot(flux, ufl.grad(self.functions.test))
-            return self.measure.over_cells(tested, simplex_rule(self.measure.d, 1))
-        face = _face_on(self.law.symbols.domain)
-        tested = self.through(u, face) * face.drop(self.functions.test)
-        form = self.measure.over_cells(tested, self.face_rule(small))
-        return form if self.law.c is None else form + self.sink(u, small)
-
-    def through(self, u: Expr, face: Face) -> Expr:
-        """Return the numerical flux through a dual face."""
-        law = self.law
-        flux = ufl.dot(law.checked_diffusive_flux(u), face.normal)
-        if law.b is None:
-            return flux
-        return flux + convective_flux(self.convection, law.A, law.b, u, face)
-
-    def face_rule(self, small: bool) -> Rule:
-        """Return the rule on the dual faces."""
-        # The maximum principle holds only as well as the flows out of a box add up to ∫ div b.
-        is_linear = small and is_cellwise_constant(self.law.b)
-        return face_rule(self.measure.d, self.measure.degree_for(is_linear, 1))
-
-    def sink(self, u: Expr, small: bool) -> ufl.Form:
-        """Return cu, tested."""
-        least = 1 if is_cellwise_constant(self.law.c) else 2
-        return self._in_boxes(self.law.sink(u), self.measure.degree_for(small, least))
-
-    def in_cells(self, density: Expr, small: bool) -> ufl.Form:
-        """See `Method`."""
-        return self._in_boxes(density, self.measure.degree_for(small, 1))
-
-    def on_facets(self, density: Expr) -> ufl.Form:
-        """See `Method`."""
-        rule = box_rule(self.measure.d - 1, self.measure.degree)
-        return self.measure.over_facets(density * self._box_value(self.functions.test), rule)
-
-    def at_point(self, barycentric: Array, blur: Array) -> Array:
-        """See `Method`. The boxes that meet at a point share it equally."""
-        holds = barycentric >= barycentric.max(axis=1, keepdims=True) - blur
-        values = super().at_point(barycentric, blur).copy()
-        values[:, : holds.shape[1]] -= barycentric
-        values[:, : holds.shape[1]] += holds / holds.sum(axis=1, keepdims=True)
-        return values
-
-    def large_rule(self, d: int) -> Rule:
-        """See `Method`."""
-        return box_rule(d, self.measure.degree)
-
-    def outflow(self, u: Expr) -> Expr:
-        """Lean towards the box's own value, as on the dual faces."""
-        law = self.law
-        flow = law.outward(law.b)
-        conductance = law.normal_diffusivity / ufl.CellDiameter(law.symbols.domain)
-        share = upwind_share(self.convection, abs(flow), conductance)
-        return flow * (u + share * (self._box_value(u) - u))
-
-    def _in_boxes(self, density: Expr, degree: int) -> ufl.Form:
-        rule = box_rule(self.measure.d, degree)
-        return self.measure.over_cells(density * self._box_value(self.functions.test), rule)
-
-    def _lumped(self, density: Expr, fields: Iterable[Expr]) -> Expr:
-        frozen = with_values(density, {field: self._box_value(field) for field in fields})
-        return frozen * self._box_value(self.functions.test)
-
-    def _lumping_rule(self, d: int, degree: int) -> Rule:
-        return box_rule(d, degree)
-
-    def _box_value(self, function: Expr) -> Expr:
-        return _box_on(self.law.symbols.domain).value(function)
-
-
-class FiniteElements(Method):
-    """Tests with the trial space, and with SUPG's streamline term where convection dominates."""
-
-    test = "galerkin"
-
-    def operator(self, u: Expr, small: bool) -> ufl.Form:
-        """See `Method`."""
-        law = self.law
-        v = self.functions.test
-        integrand = -ufl.dot(law.checked_diffusive_flux(u), ufl.grad(v)) + law.sink(u) * v
-        if law.b is not None:
-            # In time, a residual without ∂m/∂t would be no better than the convection alone.
-            residual = ufl.dot(law.b, ufl.grad(u)) if law.in_time else law.operator(u)
-            integrand += -u * ufl.dot(law.b, ufl.grad(v)) + residual * self._streamline()
-        least = 2 if is_cellwise_constant(law.c) else 3
-        if self.has_flat_diffusion and law.b is None:
-            least = 1
-        return self.measure.over_cells(integrand, self.measure.cell_rule(small, least))
-
-    def in_cells(self, density: Expr, small: bool) -> ufl.Form:
-        """See `Method`."""
-        streamline = 0 if self.law.in_time else self._streamline()
-        tested = density * (self.functions.test + streamline)
-        return self.measure.over_cells(tested, self.measure.cell_rule(small))
-
-    def on_facets(self, density: Expr) -> ufl.Form:
-        """See `Method`."""
-        return self.measure.over_facets(density * self.functions.test, self.measure.facet_rule())
-
-    def large_rule(self, d: int) -> Rule:
-        """See `Method`."""
-        return simplex_rule(d, self.measure.degree_for(False, 0))
-
-    @property
-    def load_data(self) -> list[Expr]:
-        """See `Method`. The streamline term depends on A and b."""
-        law = self.law
-        return [law.f] if law.b is None or law.in_time else [law.f, law.A, law.b]
-
-    def _lumped(self, density: Expr, fields: Iterable[Expr]) -> Expr:
-        domain = self.law.symbols.domain
-        hats, _ = barycentric(domain)
-        terms = []
-        for hat, vertex in zip(hats, corners(domain), strict=True):
-            values = {field: at_vertex(field, vertex, domain) for field in fields}
-            test = hat * at_vertex(self.functions.test, vertex, domain)
-            terms.append(with_values(density, values) * test)
-        return sum(terms)
-
-    def _lumping_rule(self, d: int, degree: int) -> Rule:
-        return simplex_rule(d, degree + 1)
-
-    def _streamline(self) -> Expr:
-        """Return τ b·∇v, with τ = h / (2 |b|) times the upwind share, and h measured along b."""
-        b = self.law.b
-        if b is None:
-            return ufl.zero()
-        _, gradients = barycentric(self.law.symbols.domain)
-        rate = sum(abs(ufl.dot(b, gradient)) for gradient in gradients)  # This is 2 |b| / h.
-        convective = 2 * ufl.dot(b, b) ** 2
-        diffusive = rate * ufl.dot(self.law.A * b, b)
-        share = upwind_share(self.convection, convective, diffusive)
-        tau = share * ufl.conditional(rate > 0, 1 / rate, 0.0)
-        return tau * ufl.dot(b, ufl.grad(self.functions.test))
-
-
-METHODS: dict[str, type[FiniteVolumes | FiniteElements]] = {
-    "fvm": FiniteVolumes,
-    "fem": FiniteElements,
-}
-
-
-def discretise(
-    problem: Problem | Coupled,
-    forest: Forest,
-    method: str,
-    convection: str,
-    quadrature_degree: int | None,
-    degree: int = 1,
-    is_in_time: bool = False,
-) -> list[Method]:
-    """Compile each species for a mesh and its family, with the options of `solve`. Collective."""
-    check_choice("method", method, METHODS)
-    check_choice("convection", convection, CONVECTIONS)
-    sparse.LOOPS.load(forest.comm)
-    laws = laws_of(problem, forest, is_in_time)
-    return [_method(law, forest, method, convection, quadrature_degree, degree) for law in laws]
-
-
-def _method(
-    law: Law, forest: Forest, name: str, convection: str, quadrature_degree: int | None, degree: int
-) -> Method:
-    measure = Measure(forest.comm, law, quadrature_degree, degree)
-    if degree > 1:
-        if law.needs_newton:
-            raise ValueError(
-                f"Time, species and data that depend on u need degree=1, not {degree}. A higher "
-                "degree has no element matrices for Newton's method, and no lumped storage."
-            )
-        if convection == "upwind" and law.b is not None:
-            raise ValueError(
-                f'convection="upwind" is of first order, and so needs degree=1, not {degree}.'
-            )
-        if convection == "limited":
-            raise ValueError(
-                f'convection="limited" bounds the values at the vertices, and so needs degree=1, '
-                f"not {degree}."
-            )
-        degree_cycle.LOOPS.load(forest.comm)
-    return METHODS[name](law, measure, _functions(law, measure), convection)
-
-
-def _functions(law: Law, measure: Measure) -> Functions:
-    symbols = law.symbols
-    degree = measure.element.degree
-    linear = symbols.space("P", 1)
-    space = symbols.space("P", degree)
-    u = symbols.field(space)
-    level = u if degree == 1 else symbols.field(symbols.space("DG", 0))
-    is_sampled = measure.is_graded and not (law.needs_newton or is_cellwise_constant(law.f))
-    return Functions(
-        trial=ufl.TrialFunction(linear),
-        test=ufl.TestFunction(linear),
-        u=u,
-        summands=(level, symbols.field(space)),
-        sampled_source=symbols.field(space) if is_sampled else None,
-    )
