@@ -199,8 +199,8 @@ def test_overlapping_boxes_equal_a_full_search():
     rng = np.random.default_rng(0)
     low = rng.random((2, 700, 3)) ** 4
     high = low + rng.random(low.shape) ** 4
-    left = proximity.Tree(proximity.Bounds(low[0], high[0], 2))
-    right = proximity.Tree(proximity.Bounds(low[1, :300], high[1, :300], 2))
+    left = proximity.BoundsTree(proximity.Bounds(low[0], high[0], 2))
+    right = proximity.BoundsTree(proximity.Bounds(low[1, :300], high[1, :300], 2))
     found = np.zeros((700, 300), int)
     for i, j in proximity.overlaps(left, right):
         np.add.at(found, (i, j), 1)

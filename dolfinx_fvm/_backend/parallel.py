@@ -103,6 +103,13 @@ def fetch(comm: MPI.Intracomm, ranks: Array, rows: Array, values: Array) -> Arra
     return result
 
 
+def find_holders(comm: MPI.Intracomm, count: int, numbers: Array) -> tuple[Array, Array]:
+    """Return the rank and the row of some global rows, given this rank's count. Collective."""
+    starts = np.cumsum([0, *comm.allgather(count)])
+    ranks = np.searchsorted(starts, numbers, "right") - 1
+    return ranks, numbers - starts[ranks]
+
+
 def offset(comm: MPI.Intracomm, count: int) -> int:
     """Return the sum of the counts of all lower ranks. Collective."""
     total = np.array([count], dtype=np.int64)

@@ -160,14 +160,18 @@ def _checked(
             f"on a line, but the mesh has {'' if is_straight else 'curved '}{cell} cells with {d} "
             "coordinates."
         )
-    f = as_expression(f)
-    f = without_integers(computable(name, f))
+    f = _in_ufl(name, f)
     if isinstance(f, ufl.classes.Zero):  # UFL would drop the test function with it.
         f = dolfinx.fem.Constant(domain, np.zeros(f.ufl_shape))
     shape = (*v.ufl_shape, d) if flux else v.ufl_shape
     if f.ufl_shape != shape:
         raise ValueError(f"{name} must have the shape {shape}, but has {f.ufl_shape}.")
     return f, domain
+
+
+def _in_ufl(name: str, f: Integrand) -> Expr:
+    """Return an argument as an expression that DOLFINx computes as it is written."""
+    return without_integers(computable(name, as_expression(f)))
 
 
 def _check_convection(convection: str) -> None:
@@ -197,9 +201,7 @@ def _checked_transport(
     if convection == "weighted" and diffusion is None:
         raise ValueError('convection="weighted" needs diffusion, for the Péclet number.')
     b, _ = _checked("velocity", velocity, v, degree, flux=True)
-    A = without_integers(
-        computable("diffusion", as_expression(1 if diffusion is None else diffusion))
-    )
+    A = _in_ufl("diffusion", 1 if diffusion is None else diffusion)
     if A.ufl_shape not in ((), 2 * b.ufl_shape):
         raise ValueError(f"diffusion must be a scalar or a square matrix, not {A.ufl_shape}.")
     return b, A

@@ -14,8 +14,7 @@ import basix
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array, to_barycentric
-
-_CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+from dolfinx_fvm._backend.cpp import CELL_NAMES
 
 
 class Rule(NamedTuple):
@@ -43,7 +42,7 @@ def simplex_rule(d: int, degree: int) -> Rule:
     # facets (degree 5), where data may jump.
     unfit = d == 3 and 2 < degree <= 15
     kind = basix.QuadratureType.xiao_gimbutas if unfit else basix.QuadratureType.default
-    return Rule(*basix.make_quadrature(_CELLS[d], degree, kind))
+    return Rule(*basix.make_quadrature(basix.CellType[CELL_NAMES[d]], degree, kind))
 
 
 def vertex_rule(d: int) -> Rule:
@@ -54,9 +53,9 @@ def vertex_rule(d: int) -> Rule:
 
 def mean_rule(first: Rule, second: Rule) -> Rule:
     """Return the rule that has the points of two others, and the mean of their results."""
-    return Rule(
-        np.vstack([first.points, second.points]), np.append(first.weights, second.weights) / 2
-    )
+    points = np.vstack([first.points, second.points])
+    weights = np.append(first.weights, second.weights) / 2
+    return Rule(points, weights)
 
 
 def edges(d: int) -> list[tuple[int, int]]:

@@ -30,6 +30,11 @@ class Accuracy:
     cell: int
     boxes: int | None = None
 
+    @property
+    def dual(self) -> int:
+        """The degree of the rule on the boxes' parts or on the dual faces, in either case."""
+        return self.cell // 2 if self.boxes is None else self.boxes
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
@@ -70,7 +75,7 @@ def of_density(element: Element, accuracy: Accuracy, facet: int | None = None) -
     corners = [corner for corner in range(element.d + 1) if corner != facet]
     d = len(corners) - 1
     rule = simplex_rule(d, accuracy.cell)
-    in_boxes = box_rule(d, accuracy.cell // 2 if accuracy.boxes is None else accuracy.boxes)
+    in_boxes = box_rule(d, accuracy.dual)
     points, weights, by_box = _joined(rule, in_boxes, d + 1, accuracy)
 
     barycentric = np.zeros((len(points), element.d + 1))
@@ -86,7 +91,7 @@ def of_flux(element: Element, accuracy: Accuracy) -> Weights:
     """Return the weights for a flux on the cell."""
     d = element.d
     rule = simplex_rule(d, accuracy.cell)
-    on_faces = face_rule(d, accuracy.cell // 2 if accuracy.boxes is None else accuracy.boxes)
+    on_faces = face_rule(d, accuracy.dual)
     points, weights, means = _joined(rule, on_faces, len(edges(d)), accuracy)
 
     # A face's area times its normal is (∇λ_j - ∇λ_i) / (d + 1)!.
@@ -107,7 +112,7 @@ def _joined(rule: Rule, dual: Rule, parts: int, accuracy: Accuracy) -> tuple[Arr
     """Return points, the weights (n,) of `rule`, and those (parts, n) of each part of `dual`."""
     by_part = np.repeat(np.eye(parts), len(dual.weights) // parts, axis=1) * dual.weights
     if accuracy.boxes is None:
-        return *rule, by_part @ projection(rule, accuracy.cell // 2, dual.points)
+        return *rule, by_part @ projection(rule, accuracy.dual, dual.points)
     points = np.concatenate([rule.points, dual.points])
     weights = np.pad(rule.weights, (0, len(dual.weights)))
     return points, weights, np.pad(by_part, ((0, 0), (len(rule.weights), 0)))

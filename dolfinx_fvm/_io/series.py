@@ -5,33 +5,21 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
 from mpi4py import MPI
 
-import basix
-import basix.ufl
 import dolfinx
-import numpy as np
 
-from dolfinx_fvm._backend.arrays import Array, to_barycentric
 from dolfinx_fvm._backend.files import PathLike, claim
-from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import private, together
-from dolfinx_fvm._discrete.methods import Method
-from dolfinx_fvm._discrete.space import Space
-from dolfinx_fvm._discrete.system import Approximation
 from dolfinx_fvm._estimate.estimator import Estimate
 from dolfinx_fvm._estimate.residual import estimate
+from dolfinx_fvm._io.series_fields import check_functions, functions_to_write
 from dolfinx_fvm._io.series_index import Entry, Index
 from dolfinx_fvm._mesh.adaptive import forest_of
-from dolfinx_fvm._mesh.groups import Groups
-from dolfinx_fvm._mesh.layout import Layout
-from dolfinx_fvm._mesh.lineage import reorder
-from dolfinx_fvm._mesh.patch import unsigned
-from dolfinx_fvm._mesh.topology import positions
 from dolfinx_fvm._post.solution import Solution, approximation_of
 from dolfinx_fvm._post.species import AnySolution, Solutions
 
@@ -156,8 +144,8 @@ class Series:
         species = dict(solution) if isinstance(solution, Solutions) else {"u": solution}
         msh = solution.mesh.mesh
         with together(self._comm):
-            _check_functions(functions, msh, set(species))
-        fields = _functions(species, _indicators(level), functions)
+            check_functions(functions, msh, set(species))
+        fields = functions_to_write(species, _indicators(level), functions)
 
         if isinstance(level, _Step) and self._is_reopened:
             self._drop_abandoned(level)
@@ -257,142 +245,3 @@ def _check_whole(path: Path) -> None:
         file.seek(max(size - 32, 0))
         if b"</VTKFile>" not in file.read():
             raise OSError(errno.EIO, f"Cannot write {path}: it was cut short. Is the disk full?")
-
-
-def _check_functions(
-    functions: Sequence[dolfinx.fem.Function], msh: dolfinx.mesh.Mesh, species: set[str]
-) -> None:
-    """Refuse a user's functions that cannot be written beside the species."""
-    names = set(species)
-    for f in functions:
-        if not isinstance(f, dolfinx.fem.Function):
-            raise TypeError(f"A series takes Functions after the level, not {type(f).__name__}.")
-        if f.function_space.mesh is not msh:
-            raise ValueError(f"The function {f.name!r} must be on this level's solution.mesh.mesh.")
-        element = f.ufl_element()
-        if element.is_mixed or element.is_quadrature or f.ufl_shape not in [(), (1,), (2,), (3,)]:
-            raise ValueError(
-                f"The function {f.name!r} must be a scalar or a vector of up to three components, "
-                "in a space that is neither mixed nor of quadrature points."
-            )
-        if f.name in names:
-            raise ValueError(f"Two fields on the nodes are named {f.name!r}. Set another `name`.")
-        names.add(f.name)
-
-
-def _functions(
-    species: Mapping[str, Solution],
-    indicators: Estimate | None,
-    further: Sequence[dolfinx.fem.Function],
-) -> list[dolfinx.fem.Function]:
-    """Return the species, the user's further functions, and the fields on the cells. Collective."""
-    approximations = {name: approximation_of(each) for name, each in species.items()}
-    forest = next(iter(approximations.values())).system.space.forest
-    layout = forest.layout
-    fields = {
-        "flux" if name == "u" and len(species) == 1 else f"flux_{name}": _flux(each)
-        for name, each in approximations.items()
-    }
-    if indicators is not None:
-        fields["eta"] = np.sqrt(indicators.eta2)
-        fields["osc"] = np.sqrt(indicators.osc2)
-    fields["rank"] = np.full(layout.owned, layout.comm.rank)
-    if forest.cell_groups.tags:
-        fields["cell_tag"] = _lowest_tags(forest.cell_groups)[layout.state.region]
-    if forest.facet_groups.tags:
-        by_facet = _lowest_tags(forest.facet_groups)[unsigned(layout.state.labels)]
-        fields["facet_tag"] = np.fmin.reduce(by_facet, axis=1)
-
-    space = layout.oriented_space()  # ParaView integrates with signed volumes.
-    scalars = dolfinx.fem.functionspace(space.mesh, ("DG", 0))
-    vectors = dolfinx.fem.functionspace(space.mesh, ("DG", 0, (3,)))  # ParaView's have three parts.
-    if further:
-        on_nodes = {name: each.u for name, each in species.items()} | {f.name: f for f in further}
-        degree = max(f.ufl_element().embedded_superdegree for f in on_nodes.values())
-        functions = [_on_own_nodes(f, name, degree, layout, space) for name, f in on_nodes.items()]
-    else:
-        functions = [
-            _on_even_nodes(each.system.space, each.parts[0], name, space)
-            for name, each in approximations.items()
-        ]
-    for name, values in fields.items():
-        f = dolfinx.fem.Function(scalars if values.ndim == 1 else vectors, name=name)
-        rows = f.x.array.reshape(-1, *values.shape[1:])
-        rows[f.function_space.dofmap.list.ravel()] = layout.cell_halo.extend(values)
-        functions.append(f)
-    return functions
-
-
-def _flux(approximation: Approximation) -> Array:
-    """Return the flux (owned, 3) at the centroids. Collective."""
-    system = approximation.system
-    kernel = system.method.cached(_flux_at_centroid)
-    cells = system.space.owned_cells
-    with together(system.space.comm):
-        flux = np.sum([system.evaluate(kernel, cells, [part]) for part in approximation.parts], 0)
-    return np.pad(flux, [(0, 0), (0, 3 - system.space.layout.dim)])
-
-
-def _on_even_nodes(
-    space: Space, values: Array, name: str, oriented: dolfinx.fem.FunctionSpace
-) -> dolfinx.fem.Function:
-    """Return u on the mesh of `Layout.oriented_space`, with evenly spaced nodes. Collective.
-
-    VTK assumes such nodes, and DOLFINx's usual ones of degree 3 are not.
-    """
-    element = space.element
-    if element.degree == 1:
-        u = dolfinx.fem.Function(oriented, name=name)
-        u.x.array[:] = values
-        return u
-
-    variant = basix.LagrangeVariant.equispaced
-    even = basix.ufl.element("P", element.basix.cell_type, element.degree, variant)
-    u = dolfinx.fem.Function(dolfinx.fem.functionspace(oriented.mesh, even), name=name)
-    cells = space.layout.cells
-    at = positions(oriented.dofmap.list.reshape(cells.shape), cells)
-    table = reorder(element.basix, values[space.unknowns][:, :, None], at)[:, :, 0]
-    basis = element.values(to_barycentric(even.basix_element.points))
-    u.x.array[u.function_space.dofmap.list.reshape(table.shape)] = table @ basis.T
-    return u
-
-
-def _on_own_nodes(
-    f: dolfinx.fem.Function,
-    name: str,
-    degree: int,
-    layout: Layout,
-    oriented: dolfinx.fem.FunctionSpace,
-) -> dolfinx.fem.Function:
-    """Like `_on_even_nodes`, for a function that may jump between cells. Collective."""
-
-    def broken(msh: dolfinx.mesh.Mesh, shape: tuple[int, ...]) -> dolfinx.fem.Function:
-        variant = basix.LagrangeVariant.equispaced
-        element = basix.ufl.element("DG", msh.basix_cell(), degree, variant, shape=shape or None)
-        return dolfinx.fem.Function(dolfinx.fem.functionspace(msh, element), name=name)
-
-    source = broken(f.function_space.mesh, f.ufl_shape)
-    source.interpolate(f)
-    source.x.scatter_forward()
-    components = math.prod(f.ufl_shape)
-    table = source.x.array.reshape(-1, components)[source.function_space.dofmap.list]
-
-    oriented_cells = oriented.dofmap.list.reshape(layout.cells.shape)
-    at = positions(oriented_cells, np.ascontiguousarray(layout.dolfinx_cells))
-    table = reorder(source.ufl_element().basix_element, table, at)
-
-    target = broken(oriented.mesh, (3,) if f.ufl_shape else ())
-    dofmap = target.function_space.dofmap
-    target.x.array.reshape(-1, dofmap.bs)[dofmap.list, :components] = table
-    return target
-
-
-def _flux_at_centroid(method: Method) -> Kernel:
-    d = method.measure.d
-    centroid = np.full((1, d), 1 / (d + 1))
-    return method.measure.compile(method.law.flux(method.functions.u), centroid)
-
-
-def _lowest_tags(groups: Groups) -> Array:
-    """Return the lowest tag of each label, or NaN."""
-    return np.array([min(tags, default=np.nan) for tags in groups.members], float)

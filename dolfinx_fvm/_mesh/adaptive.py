@@ -13,7 +13,7 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import check_choice
 from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
-from dolfinx_fvm._mesh import tagging, topology, transfer
+from dolfinx_fvm._mesh import tagging, transfer
 from dolfinx_fvm._mesh.family import Family, Member
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.groups import Groups, Names, TagList, split_names
@@ -101,7 +101,7 @@ class AdaptiveMesh:
             return None
         layout = self._forest.layout
         facets = cell_facets(self.mesh)
-        at = topology.positions(layout.state.simplices, layout.dolfinx_cells[: layout.owned])
+        at = layout.dolfinx_positions()
         by_cell = np.take_along_axis(unsigned(layout.state.labels), at.argsort(axis=1), axis=1)
         labels = np.zeros(facets.max(initial=-1) + 1, np.int32)
         labels[facets] = layout.cell_halo.extend(by_cell)

@@ -17,7 +17,7 @@ from dolfinx_fvm._backend.parallel import exchange, reduce
 from dolfinx_fvm._mesh import shapes, topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.patch import Table
-from dolfinx_fvm._mesh.proximity import Bounds, Tree, destinations, overlaps
+from dolfinx_fvm._mesh.proximity import Bounds, BoundsTree, destinations, overlaps
 
 #: Facets face each other if no component of the sum of their normals exceeds this. That includes
 #: all within 44° of being opposite, and none at a right angle.
@@ -96,13 +96,13 @@ def _contacts(layout: Layout, merged: Array | None) -> Array:
     resolution = shapes.resolution(comm, corners, heights)
     ours = _Rim(layout.vertex_halo.global_indices(cells), corners, normals, resolution)
 
-    wanted = Tree(ours.facing_bounds())
+    wanted = BoundsTree(ours.facing_bounds())
     ranks, rows = destinations(comm, ours.own_bounds(), wanted)
     _, *columns = exchange(comm, ranks, *ours[rows].columns())
     theirs = _Rim(*columns)
 
     segments = [np.empty((0, 2, layout.dim))]
-    for i, j in overlaps(wanted, Tree(theirs.own_bounds())):
+    for i, j in overlaps(wanted, BoundsTree(theirs.own_bounds())):
         near = ~_is_behind(ours.corners[i, :-1], theirs.corners[j], theirs.normals[j, -1])
         facets = ours[i[near]]
         others = theirs[j[near]]

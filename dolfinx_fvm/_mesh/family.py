@@ -7,7 +7,6 @@ from typing import NamedTuple
 import ufl
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._mesh import topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.rebalancing import curve_order
 from dolfinx_fvm._mesh.roots import marks_of
@@ -47,10 +46,7 @@ class Family:
 
     def add(self, layout: Layout, tree: Tree) -> None:
         """Know a layout's DOLFINx mesh, which need not be made yet, for as long as either lives."""
-        cells = layout.dolfinx_cells[: layout.owned]
-        self.add_mesh(
-            layout.domain, Member(tree, topology.positions(layout.state.simplices, cells))
-        )
+        self.add_mesh(layout.domain, Member(tree, layout.dolfinx_positions()))
 
     def add_mesh(self, domain: ufl.Mesh, member: Member) -> None:
         """Like `add`, for any DOLFINx mesh, given by its UFL mesh."""

@@ -88,9 +88,17 @@ class Layout:
     @property
     def dolfinx_cells(self) -> Array:
         """The cells with their vertices in DOLFINx's order."""
-        return (
-            self.cells if self.nodes is None else self.space.dofmap.list.reshape(self.cells.shape)
-        )
+        if self.nodes is None:
+            return self.cells
+        return self.space.dofmap.list.reshape(self.cells.shape)
+
+    def sorted_positions(self) -> Array:
+        """Return where each Maubach vertex (owned, d + 1) stands in `cells`."""
+        return topology.positions(self.state.simplices, self.cells[: self.owned])
+
+    def dolfinx_positions(self) -> Array:
+        """Return where each Maubach vertex (owned, d + 1) stands in `dolfinx_cells`."""
+        return topology.positions(self.state.simplices, self.dolfinx_cells[: self.owned])
 
     def interior_facets(self) -> Array:
         """Return (cell, local facet, cell, local facet) for the interior facets of owned cells."""

@@ -39,7 +39,8 @@ class Matching:
         old_codes = with_width(old.codes, width)
         new_codes = with_width(new.ordered(new.codes), width)
         self._route = _route(comm, old.ordered(old_codes), new_codes) if comm.size > 1 else None
-        self._brought = brought = self.bring(old_codes)
+        brought = self.bring(old_codes)
+        self._brought = brought
         self._first = np.empty(len(new) + 1, np.int32)
         tree.LOOPS.find_starts(width, len(brought), brought, len(new), new_codes, self._first)
         self.arrays = (width, brought, len(new), new_codes, self._first)

@@ -12,7 +12,7 @@ from dolfinx_fvm._mesh import copies, shapes, topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.numbering import connect
 from dolfinx_fvm._mesh.patch import Cells, Table, Vertices
-from dolfinx_fvm._mesh.proximity import Bounds, Tree, destinations, overlaps
+from dolfinx_fvm._mesh.proximity import Bounds, BoundsTree, destinations, overlaps
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,13 @@ def _replacements(layout: Layout, input_numbers: Array) -> _Nodes:
     rim, resolution = _boundary_vertices(layout)
     points = x[rim, : layout.dim]
     boxes = Bounds(points - resolution[:, None], points + resolution[:, None], layout.dim)
-    tree = Tree(boxes)
+    tree = BoundsTree(boxes)
     ranks, rows = destinations(comm, boxes, tree)
     _, their_points, their_resolution = exchange(comm, ranks, points[rows], resolution[rows])
 
     ours = [np.empty(0, np.int64)]
     theirs = [np.empty(0, np.int64)]
-    for i, j in overlaps(tree, Tree(Bounds(their_points, their_points, layout.dim))):
+    for i, j in overlaps(tree, BoundsTree(Bounds(their_points, their_points, layout.dim))):
         is_mutual = np.abs(points[i] - their_points[j]).max(axis=1) <= their_resolution[j]
         ours.append(rim[i[is_mutual]])
         theirs.append(j[is_mutual])

@@ -3,10 +3,9 @@
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._mesh import conservation, matching, topology
+from dolfinx_fvm._mesh import conservation, matching
 from dolfinx_fvm._mesh.conservation import Corners
 from dolfinx_fvm._mesh.forest import Forest
-from dolfinx_fvm._mesh.layout import Layout
 
 __all__ = ["Corners", "Overlay"]
 
@@ -26,8 +25,8 @@ class Overlay:
         self._old = old.layout
         self._new = new.layout
         self._matching = matching.Matching(new.comm, old.tree, new.tree)
-        self._old_positions = _positions(old.layout)
-        self._new_positions = _positions(new.layout)
+        self._old_positions = old.layout.sorted_positions()
+        self._new_positions = new.layout.sorted_positions()
 
     def interpolated(self, values: Array) -> Array:
         """Turn values (n,) or (n, k) at the old owned and ghost vertices into those at the new.
@@ -59,11 +58,6 @@ class Overlay:
         return conservation.conserved(
             self._matching, old, self._old_positions, new, self._new_positions
         )
-
-
-def _positions(layout: Layout) -> Array:
-    """Return where each Maubach vertex stands in the sorted, owned cells."""
-    return topology.positions(layout.state.simplices, layout.cells[: layout.owned])
 
 
 def _check_shape(array: Array, shape: tuple[int, ...]) -> None:

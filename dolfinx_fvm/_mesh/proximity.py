@@ -50,7 +50,7 @@ class Bounds:
         return Bounds(low, high, self.dim)
 
 
-class Tree:
+class BoundsTree:
     """A hierarchy of boxes, which follows their grading.
 
     Attributes:
@@ -74,7 +74,7 @@ class Tree:
         return children[exists], exists // _CHILDREN
 
 
-def overlaps(left: Tree, right: Tree) -> Iterator[tuple[Array, Array]]:
+def overlaps(left: BoundsTree, right: BoundsTree) -> Iterator[tuple[Array, Array]]:
     """Yield all pairs of rows whose boxes overlap, in batches."""
     if left.order.size == 0 or right.order.size == 0:
         return
@@ -95,7 +95,7 @@ def overlaps(left: Tree, right: Tree) -> Iterator[tuple[Array, Array]]:
                 waiting.append((left_depth, right_depth - 1, i[batch][parent], children))
 
 
-def destinations(comm: MPI.Intracomm, offered: Bounds, wanted: Tree) -> tuple[Array, Array]:
+def destinations(comm: MPI.Intracomm, offered: Bounds, wanted: BoundsTree) -> tuple[Array, Array]:
     """Return the pairs (rank, row of `offered`) that may overlap a box wanted there. Collective."""
     if comm.size == 1:
         return np.zeros(len(offered), np.int64), np.arange(len(offered))
@@ -105,6 +105,6 @@ def destinations(comm: MPI.Intracomm, offered: Bounds, wanted: Tree) -> tuple[Ar
     high = np.concatenate([boxes.high for boxes in outlines])
     ranks = np.repeat(np.arange(comm.size), [len(boxes) for boxes in outlines])
 
-    pairs = overlaps(Tree(Bounds(low, high, offered.dim)), Tree(offered))
+    pairs = overlaps(BoundsTree(Bounds(low, high, offered.dim)), BoundsTree(offered))
     codes = [ranks[box] << 32 | row for box, row in pairs]
     return np.divmod(np.unique(np.concatenate([np.empty(0, np.int64), *codes])), 2**32)

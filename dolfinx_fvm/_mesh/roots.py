@@ -12,8 +12,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import any_rank, exchange, offset, reduce
-from dolfinx_fvm._mesh import proximity
-from dolfinx_fvm._mesh.proximity import Bounds
+from dolfinx_fvm._mesh.proximity import Bounds, BoundsTree, destinations, overlaps
 from dolfinx_fvm._mesh.topology import determinants
 
 
@@ -49,10 +48,10 @@ def find_roots(comm: MPI.Intracomm, marks: Marks, points: Array) -> Array | None
     if reduce(comm, count - len(points)):
         return None
     margin = marks.tolerances[:, None]
-    ours = proximity.Tree(Bounds(marks.points - margin, marks.points + margin, d))
-    ranks, rows = proximity.destinations(comm, Bounds(points, points, d), ours)
+    ours = BoundsTree(Bounds(marks.points - margin, marks.points + margin, d))
+    ranks, rows = destinations(comm, Bounds(points, points, d), ours)
     asker, rows, asked = exchange(comm, ranks, rows, points[rows])
-    pairs = map(np.stack, proximity.overlaps(ours, proximity.Tree(Bounds(asked, asked, d))))
+    pairs = map(np.stack, overlaps(ours, BoundsTree(Bounds(asked, asked, d))))
     root, hit = np.hstack([np.empty((2, 0), np.int64), *pairs])
     _, rows, numbers = exchange(comm, asker[hit], rows[hit], root + offset(comm, count))
 

@@ -11,6 +11,7 @@ from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.parallel import any_rank, first_found, reduce
 from dolfinx_fvm._mesh.layout import Layout
+from dolfinx_fvm._mesh.topology import determinants
 
 #: A cell with a smaller angle, in degrees, is a sliver. A right triangle with this angle is 2,900
 #: times as long as it is thick, so boundary layers of 1,000 to 1 pass, in 3D too.
@@ -24,6 +25,8 @@ _CLOSE = 1e-5
 #: or than this part, if the coordinates are known to have been rounded to single precision.
 _CLOSE_IN_SINGLE = 1e-2
 
+_MEASURES = {1: "length", 2: "area", 3: "volume"}
+
 
 @dataclass(frozen=True)
 class Angle:
@@ -31,6 +34,27 @@ class Angle:
 
     degrees: float
     place: str
+
+
+def check_shapes(x: Array, cells: Array) -> None:
+    """Refuse cells without volume, on a scale that does not depend on the unit of length."""
+    d = cells.shape[1] - 1
+    corners = x[cells, :d]
+    finite = np.isfinite(corners).all(axis=(1, 2))
+    if not finite.all():
+        points = ", ".join(map(point_text, corners[finite.argmin()]))
+        raise ValueError(
+            f"The cell with the vertices {points} has a coordinate that is not finite."
+        )
+    size = np.ptp(corners, axis=1).max(axis=1)
+    blur = 4 * np.finfo(float).eps * np.abs(corners).max(axis=(1, 2))
+    flat = np.abs(determinants(x, cells)) <= (1e-13 * size + blur) * size ** (d - 1)
+    if flat.any():
+        points = ", ".join(map(point_text, corners[flat.argmax()]))
+        raise ValueError(
+            f"The cell with the vertices {points} is degenerate: it has no "
+            f"{_MEASURES[d]}. Repair the mesh there."
+        )
 
 
 def sides(corners: Array) -> tuple[Array, Array]:

@@ -41,7 +41,8 @@ def sort_cells(cells: Array, heights: Array, keys: Array) -> Array:
 def used_vertices(cells: Array, count: int) -> Array:
     """Return those of `count` vertices that the cells use, in the order of first use."""
     found = np.empty(count + 1, np.int32)
-    return found[: LOOPS.list_vertices(cells.size, cells, np.zeros(count, np.uint8), found)]
+    used = LOOPS.list_vertices(cells.size, cells, np.zeros(count, np.uint8), found)
+    return found[:used]
 
 
 def renumber(cells: Array, index: Array) -> Array:
@@ -53,11 +54,9 @@ def renumber(cells: Array, index: Array) -> Array:
 def cells_with(cells: Array, flags: Array, at_least: int) -> Array:
     """Return the cells of which at least so many vertices are flagged."""
     found = np.empty(len(cells), np.int32)
-    return found[
-        : LOOPS.select_cells(
-            cells.shape[1] - 1, len(cells), cells, flags.view(np.uint8), at_least, found
-        )
-    ]
+    d = cells.shape[1] - 1
+    count = LOOPS.select_cells(d, len(cells), cells, flags.view(np.uint8), at_least, found)
+    return found[:count]
 
 
 def simplex_measures(corners: Array) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 
 from dolfinx_fvm._backend import cpp, lanes
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.parallel import private, reduce, together
 from dolfinx_fvm._mesh import bisection, topology, tree
 from dolfinx_fvm._mesh.contact import contact_warning
@@ -21,12 +20,11 @@ from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.merging import merge
 from dolfinx_fvm._mesh.numbering import find_sharers
 from dolfinx_fvm._mesh.patch import Cells
-from dolfinx_fvm._mesh.shapes import sliver_warning
+from dolfinx_fvm._mesh.shapes import check_shapes, sliver_warning
 
 type Tags = dolfinx.mesh.MeshTags | TagList
 Unjoined = Literal["warn", "merge", "keep"]
 
-_MEASURES = {1: "length", 2: "area", 3: "volume"}
 _STRAIGHTENED = (
     "The mesh's higher-order cells are straightened. Use projections to follow a curved boundary."
 )
@@ -76,7 +74,7 @@ def wrap(
     if unjoined == "merge":
         layout, is_merged = _with_merged_nodes(layout)
 
-    positions = topology.positions(layout.state.simplices, layout.dolfinx_cells[: layout.owned])
+    positions = layout.dolfinx_positions()
     cell_members: Members = ((),)
     if cell_tags is not None:
         regions, cell_members = label_entities(theirs.cell_halo, cell_tags)
@@ -171,27 +169,6 @@ def cell_facets(msh: dolfinx.mesh.Mesh) -> Array:
     msh.topology.create_connectivity(d, d - 1)
     facets = msh.topology.connectivity(d, d - 1).array.reshape(-1, d + 1)
     return facets[:, ::-1] if d == 1 else facets  # Basix's facet f of an interval is its vertex f.
-
-
-def check_shapes(x: Array, cells: Array) -> None:
-    """Refuse cells without volume, on a scale that does not depend on the unit of length."""
-    d = cells.shape[1] - 1
-    corners = x[cells, :d]
-    finite = np.isfinite(corners).all(axis=(1, 2))
-    if not finite.all():
-        points = ", ".join(map(point_text, corners[finite.argmin()]))
-        raise ValueError(
-            f"The cell with the vertices {points} has a coordinate that is not finite."
-        )
-    size = np.ptp(corners, axis=1).max(axis=1)
-    blur = 4 * np.finfo(float).eps * np.abs(corners).max(axis=(1, 2))
-    flat = np.abs(topology.determinants(x, cells)) <= (1e-13 * size + blur) * size ** (d - 1)
-    if flat.any():
-        points = ", ".join(map(point_text, corners[flat.argmax()]))
-        raise ValueError(
-            f"The cell with the vertices {points} is degenerate: it has no "
-            f"{_MEASURES[d]}. Repair the mesh there."
-        )
 
 
 def _dimension(msh: object) -> int:

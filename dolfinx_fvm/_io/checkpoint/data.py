@@ -18,14 +18,13 @@ import numpy as np
 from dolfinx_fvm._backend import cpp
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.element import Element
-from dolfinx_fvm._backend.parallel import exchange, fetch, offset, reduce
+from dolfinx_fvm._backend.parallel import exchange, fetch, find_holders, offset, reduce
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.numbering import build_layout
 from dolfinx_fvm._mesh.patch import Cells, Vertices
 from dolfinx_fvm._mesh.roots import find_roots
-from dolfinx_fvm._mesh.topology import positions
 from dolfinx_fvm._mesh.transfer import maubach_table, table_element
 from dolfinx_fvm._mesh.tree import Tree
 
@@ -152,7 +151,7 @@ def read_data(
         )
         tree = Tree(codes)
     numbers, local = np.unique(corners, return_inverse=True)
-    homes, rows = _slices(comm, len(nodes), numbers)
+    homes, rows = find_holders(comm, len(nodes), numbers)
     nodes = fetch(comm, homes, rows, nodes)
     cells = _decoded_state(state, local.reshape(corners.shape).astype(np.int32))
     layout, rows = build_layout(comm, cells, Vertices.initial(nodes[:, :d], numbers, homes))
@@ -195,7 +194,7 @@ def _read_tree(file: dolfinx.io.XDMFFile, words: int, initial: Forest) -> Tree |
     if numbers is None:
         return None
     stored = _read(file, "tree", 2 + 2 * words).astype(np.uint64)
-    root = fetch(comm, *_slices(comm, len(numbers), stored[:, 0].astype(np.int64)), numbers)
+    root = fetch(comm, *find_holders(comm, len(numbers), stored[:, 0].astype(np.int64)), numbers)
     return Tree.of(root, stored[:, 1], stored[:, 2::2] << 32 | stored[:, 3::2])
 
 
@@ -207,7 +206,7 @@ def _places_in_tree_order(comm: MPI.Intracomm, root: Array, owned_roots: int) ->
     """
     first = np.flatnonzero(np.diff(root, prepend=-1))
     lengths = np.diff(first, append=root.size)
-    owners, _ = _slices(comm, owned_roots, root[first])
+    owners, _ = find_holders(comm, owned_roots, root[first])
     asker, run, asked, sizes = exchange(comm, owners, np.arange(first.size), root[first], lengths)
     order = asked.argsort(kind="stable")
     starts = offset(comm, int(sizes.sum())) + sizes[order].cumsum() - sizes[order]
@@ -226,7 +225,7 @@ def _moved(comm: MPI.Intracomm, places: Array, *columns: Array) -> list[Array]:
 def _encoded_state(layout: Layout) -> Array:
     """Return the array `state` (n, d + 3) of the format."""
     state = layout.state
-    at = positions(state.simplices, layout.cells[: layout.owned])
+    at = layout.sorted_positions()
     code = at @ 4 ** np.arange(layout.dim + 1) + 256 * state.g.astype(int)
     return np.column_stack([code, state.region, state.labels])
 
@@ -241,10 +240,3 @@ def _decoded_state(state: Array, corners: Array) -> Cells:
         labels=state[:, 2:].copy(),
         region=state[:, 1].copy(),
     )
-
-
-def _slices(comm: MPI.Intracomm, count: int, numbers: Array) -> tuple[Array, Array]:
-    """Return the rank and the row at which each global row was read, given each rank's count."""
-    starts = np.cumsum([0, *comm.allgather(count)])
-    ranks = np.searchsorted(starts, numbers, "right") - 1
-    return ranks, numbers - starts[ranks]

@@ -174,9 +174,8 @@ def _items(method: Method) -> dict[str, _Item]:
         if condition.alpha is not None:
             items[f"α {where}"] = item(condition.alpha, condition)
     for source in law.facet_sources:
-        items[f"the source on the facet labels {source.labels.tolist()}"] = item(
-            source.density, source
-        )
+        where = f"on the facet labels {source.labels.tolist()}"
+        items[f"the source {where}"] = item(source.density, source)
     return items
 
 

@@ -53,6 +53,11 @@ class _Card(NamedTuple):
     data: bytes
     is_of_assembly: bool
 
+    @property
+    def counts_in_part(self) -> bool:
+        """Whether the numbers that it lists are those of the part."""
+        return not self.is_of_assembly or "INSTANCE" in self.options
+
 
 def read(path: Path) -> Contents:
     """Read an `.inp` file."""
@@ -174,11 +179,10 @@ def _element_sets(cards: list[_Card], size: int) -> dict[str, Array]:
 
 def _members(card: _Card, sets: dict[str, Array], prefix: str, size: int) -> list[Array]:
     """Return the part's elements that a card adds to its set, given the earlier sets."""
-    counts_in_part = not card.is_of_assembly or "INSTANCE" in card.options
     if card.keyword == "ELEMENT":
-        return [_elements(card)[1][:, 0]] if counts_in_part else []
+        return [_elements(card)[1][:, 0]] if card.counts_in_part else []
     if "GENERATE" in card.options:
-        return _generated(card.data, size) if counts_in_part else []
+        return _generated(card.data, size) if card.counts_in_part else []
     members = []
     for word in _NAME.findall(card.data):
         name = word.decode(errors="surrogateescape").strip('"').upper()
@@ -189,7 +193,7 @@ def _members(card: _Card, sets: dict[str, Array], prefix: str, size: int) -> lis
             members.append(np.array([float(short)]))
         else:
             raise damaged(f"its set {card.options['ELSET']!r} has the unknown member {name!r}")
-    if counts_in_part:
+    if card.counts_in_part:
         members.append(records.parse("*ELSET", _NAME.sub(b"", card.data).replace(b",", b" ")))
     return [records.integers("*ELSET", numbers) for numbers in members]
 
@@ -211,9 +215,8 @@ def _node_sets(cards: list[_Card], numbering: records.Numbering, size: int) -> I
 
 
 def _lists_nodes(card: _Card) -> bool:
-    counts_in_part = not card.is_of_assembly or "INSTANCE" in card.options
     is_plain = "ELSET" not in card.options and not _NAME.search(card.data)
-    return card.keyword == "NSET" and counts_in_part and is_plain
+    return card.keyword == "NSET" and card.counts_in_part and is_plain
 
 
 def _listed_numbers(cards: list[_Card], size: int) -> Array:
@@ -222,9 +225,8 @@ def _listed_numbers(cards: list[_Card], size: int) -> Array:
         if "GENERATE" in card.options:
             more = _generated(card.data, size)
         else:
-            more = [
-                records.integers("*NSET", records.parse("*NSET", card.data.replace(b",", b" ")))
-            ]
+            words = records.parse("*NSET", card.data.replace(b",", b" "))
+            more = [records.integers("*NSET", words)]
         numbers = np.unique(np.concatenate([numbers, *more]))
     return numbers
 

@@ -14,8 +14,8 @@ from dolfinx_fvm._backend.parallel import private, reduce, together
 from dolfinx_fvm._io.read import nodes
 from dolfinx_fvm._io.read.contents import SIMPLICES, Contents
 from dolfinx_fvm._io.read.rows import find_surplus
+from dolfinx_fvm._mesh.shapes import check_shapes
 from dolfinx_fvm._mesh.topology import facet_corners
-from dolfinx_fvm._mesh.wrap import check_shapes
 
 #: A mesh is planar if its thickness is below this fraction of its width.
 _THIN = 1e-9
@@ -50,7 +50,8 @@ def create_mesh(comm: MPI.Intracomm, contents: Contents) -> tuple[dolfinx.mesh.M
 
     All checks come first, because DOLFINx would fail on some ranks only.
     """
-    ours, x = private(comm), contents.x
+    ours = private(comm)
+    x = contents.x
     if x is None:
         raise ValueError("It holds tags but no mesh. Pass it as tag_files.")
     d, cells = _simplices(ours, contents, x)

@@ -56,9 +56,8 @@ class _File:
         numbers = self.values(f"{prefix}_prop1").tolist() if has_numbers else []
         rows = self.values(f"{prefix}_names") if has_names else np.empty(0)
         names = [text.decode(row.tobytes().partition(b"\0")[0]).strip() for row in rows]
-        return dict(
-            enumerate(zip(numbers, itertools.chain(names, itertools.repeat("")), strict=False), 1)
-        )
+        padded = itertools.chain(names, itertools.repeat(""))
+        return dict(enumerate(zip(numbers, padded, strict=False), 1))
 
 
 def read(path: Path) -> Contents:

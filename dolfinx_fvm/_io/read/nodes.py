@@ -6,16 +6,16 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import point_text
-from dolfinx_fvm._backend.parallel import fetch, first_found
+from dolfinx_fvm._backend.parallel import fetch, find_holders, first_found, reduce
 
 
 def coordinates(comm: MPI.Intracomm, x: Array, nodes: Array) -> Array:
     """Return the places (n, 3) of nodes (n,), given each rank's rows of the file. Collective."""
-    starts = np.cumsum([0, *comm.allgather(len(x))])
-    if first(comm, nodes, (nodes < 0) | (nodes >= starts[-1])) is not None:
-        raise ValueError(f"An element has a node that is not among the {starts[-1]:,} nodes.")
-    ranks = np.searchsorted(starts, nodes, "right") - 1
-    return in_space(fetch(comm, ranks, nodes - starts[ranks], x))
+    total = int(reduce(comm, len(x)))
+    if first(comm, nodes, (nodes < 0) | (nodes >= total)) is not None:
+        raise ValueError(f"An element has a node that is not among the {total:,} nodes.")
+    ranks, rows = find_holders(comm, len(x), nodes)
+    return in_space(fetch(comm, ranks, rows, x))
 
 
 def in_space(x: Array) -> Array:

@@ -13,6 +13,7 @@ from dolfinx_fvm._backend.files import PathLike
 from dolfinx_fvm._backend.parallel import private, together
 from dolfinx_fvm._io.read import formats, points, selection
 from dolfinx_fvm._io.read.cells import create_mesh
+from dolfinx_fvm._io.read.contents import Contents
 from dolfinx_fvm._io.read.errors import reading
 from dolfinx_fvm._io.read.tag_files import absorb, read_tag_file
 from dolfinx_fvm._io.read.tags import locate_tags
@@ -68,7 +69,8 @@ def read_mesh(
     with reading(path):
         msh, frame = create_mesh(comm, contents)
     d = msh.topology.dim
-    if tag_files is None and all(t.dim != d - 1 for c in (contents, *others) for t in c.tags):
+    has_facet_tags = any(tags.dim == d - 1 for part in (contents, *others) for tags in part.tags)
+    if tag_files is None and not has_facet_tags:
         files = ours.bcast(_companion(path))
     for other in others:
         absorb(ours, contents, other)
@@ -86,10 +88,7 @@ def read_mesh(
     facet_tags = locate_tags(msh, contents, chosen, d - 1)
     with reading(path):
         point_groups = points.point_groups(ours, contents, chosen, frame)
-    names: dict[str, list[tuple[int, int]]] = {}
-    for (dim, tag), titles in contents.names.items():
-        for title in titles:
-            names.setdefault(title, []).append((dim, tag))
+    names = _groups_by_name(contents)
     with reading(path), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         mesh = AdaptiveMesh(msh, cell_tags, facet_tags, names, unjoined=unjoined)
@@ -100,6 +99,15 @@ def read_mesh(
     for warning in caught:
         warnings.warn(f"{path}: {warning.message}", warning.category, stacklevel=2)
     return mesh
+
+
+def _groups_by_name(contents: Contents) -> dict[str, list[tuple[int, int]]]:
+    """Return the pairs (dimension, tag) that bear each name."""
+    names: dict[str, list[tuple[int, int]]] = {}
+    for group, titles in contents.names.items():
+        for title in titles:
+            names.setdefault(title, []).append(group)
+    return names
 
 
 def _tag_files(given: TagFiles | None) -> list[tuple[str | None, Path]]:

@@ -51,13 +51,14 @@ def choose(contents: Contents, d: int, wanted: list[str] | None) -> list[Tagged]
             )
         return [tags for tags in contents.tags if tags.array in wanted]
     offered = [tags for tags in contents.tags if is_offered(tags.array)]
-    chosen, spare = [], []
-    for key in dict.fromkeys((tags.path, tags.dim) for tags in offered):
-        rivals = [tags for tags in offered if (tags.path, tags.dim) == key]
+    chosen = []
+    spare = []
+    for path, dim in dict.fromkeys((tags.path, tags.dim) for tags in offered):
+        rivals = [tags for tags in offered if tags.path == path and tags.dim == dim]
         arrays = [tags.array for tags in rivals]
         best = next((name for name in TAG_ARRAYS if name in arrays), arrays[0])
         chosen += [tags for tags in rivals if tags.array == best]
-        if key[1] >= d - 1 or key[1] == 0:
+        if dim >= d - 1 or dim == 0:
             spare += [f"{name!r} (for {best!r})" for name in arrays if name != best]
     if spare:
         contents.notes.append(

@@ -16,7 +16,8 @@ def locate_tags(
     msh: dolfinx.mesh.Mesh, contents: Contents, chosen: list[Tagged], dim: int
 ) -> TagList | None:
     """Return the `TagList` of the cells or of the facets, or None. Collective."""
-    comm, is_facet = private(msh.comm), dim < msh.topology.dim
+    comm = private(msh.comm)
+    is_facet = dim < msh.topology.dim
     chosen = [tags for tags in chosen if tags.dim == dim]
     listed = [block.corners for block in contents.blocks if is_facet and block.dim == dim]
     if not chosen and not listed:
@@ -26,7 +27,8 @@ def locate_tags(
     rows = stack(parts)
     rank, entity = look_up(comm, _owned_entities(msh, dim), np.sort(rows, axis=1))
     values = np.concatenate([np.empty(0, np.int64), *(tags.values for tags in chosen)])
-    n, x = len(values), np.asarray(contents.x)
+    n = len(values)
+    x = np.asarray(contents.x)
     source = np.repeat(np.arange(len(chosen)), [len(tags.values) for tags in chosen])
     table = np.column_stack([source, values, rows[:n]])
 
@@ -53,7 +55,8 @@ def locate_tags(
 
 def _owned_entities(msh: dolfinx.mesh.Mesh, dim: int) -> Array:
     """Return the sorted corners (n, dim + 1) of the owned entities, in the file's node numbers."""
-    topology, d = msh.topology, msh.topology.dim
+    topology = msh.topology
+    d = topology.dim
     topology.create_connectivity(dim, 0)
     vertices = topology.index_map(0)
     numbers = np.empty(vertices.size_local + vertices.num_ghosts, np.int64)
