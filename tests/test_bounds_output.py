@@ -157,6 +157,7 @@ def test_both_methods_enclose_a_goal(comm, same_meshes):
         assert (abs(history.column("goal") - MEAN) <= history.column("goal_error")).all()
         assert goal.value == history[-1].goal == pytest.approx(MEAN, rel=1e-3)
     assert header(both.table())[2:6] == ["lower_bound", "upper_bound", "goal", "goal_error"]
+    assert "bound" not in str(both.fvm[-1])  # In the log they would pass for the goal's.
     assert both.table().count("(guaranteed)") == both.table("latex").count(r"$\pm$") == 2
     pytest.importorskip("matplotlib")
     lower, upper = band(both.figure().axes[2])

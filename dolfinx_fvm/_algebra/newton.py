@@ -181,6 +181,7 @@ class Newton:
                     self._scaling = None
                     return Root(guess, iterations, None)
                 was_good_enough = (run.errors <= 1).all()
+                self.allowed = run.allowed
                 run.scaling = self._scaling_for(equations, run)
                 with self._solver(equations) as snes:
                     reason = _iterate(snes, run, equations.blocks)

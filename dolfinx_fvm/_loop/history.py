@@ -59,8 +59,9 @@ class Row:
             f"eta {self.eta:.4e}",
             f"osc {self.osc:.3e}",
         ]
+        has_goal = "goal" in vars(self)  # The bounds of the error would pass for the goal's.
         for name, value in vars(self).items():
-            is_missing = value is None or (name in _BOUNDS and math.isnan(value))
+            is_missing = value is None or (name in _BOUNDS and (has_goal or math.isnan(value)))
             if not is_missing and (name == "error" or name not in _STANDARD_COLUMNS):
                 items.append(f"{name} {value:.{8 if name == 'goal' else 4}e}")
         return "  ".join([*items, f"its {self.iterations:2}", f"{self.seconds:7.2f} s"])

@@ -74,6 +74,7 @@ def draw_history(panels: "Sequence[Axes]", history: History, species: str | None
     defect.plot(t, defects, **style)
     defect.set_ylim(0, 1.1 * max(defects.max(), np.finfo(float).eps))
     defect.set_xlabel("t")
+    defect.ticklabel_format(axis="x", scilimits=(-3, 4))  # Longer labels would touch.
 
     of_species = "" if species is None else f" of {species}"
     for panel, name in zip(panels, ["dt", "cells", f"balance{of_species}", "defect"], strict=True):

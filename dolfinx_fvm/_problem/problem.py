@@ -47,9 +47,9 @@ class Problem:
     Attributes:
         diffusion: A, a positive scalar or a symmetric positive definite d x d tensor. It may
             vanish in time, in a nonlinear problem, and in a `Coupled`.
-        source: f.
-        velocity: b.
-        reaction: c.
+        source: The source f, for each unit of volume.
+        velocity: The vector b that carries u.
+        reaction: The rate c at which u decays.
         dirichlet: The value of u. A single value holds on all the boundary that the flux
             conditions leave. With a dict by facet tag, or None, what no tag names has A∇u·n = 0.
             Beside a flux condition, the default 0 gives a warning if it holds anywhere.
