@@ -6,9 +6,9 @@
 # \operatorname{div}(-\varepsilon \nabla u + b u) = f
 # $$
 #
-# The solution has layers of width $\varepsilon$ at the outflow. On wide cells, the central flux
-# makes it oscillate. The limited flux keeps it within its bounds, and is of second order. The
-# weighted flux, which is the default, is linear but smears.
+# The solution has layers of width $\varepsilon$ at the outflow, and lies between −1 and 1. On wide
+# cells, the central flux makes it oscillate. The limited flux stays closest to that range, and is
+# of second order. The weighted flux, which is the default, is linear but smears.
 
 from pathlib import Path
 

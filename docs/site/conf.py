@@ -11,7 +11,8 @@ release = tomllib.loads(_settings.read_text(encoding="utf-8"))["project"]["versi
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "mathml", "reference"]
 myst_enable_extensions = ["colon_fence", "dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # Dashes only.
+html_domain_indices = False
 
 default_role = "code"
 add_module_names = False

@@ -1,5 +1,7 @@
 """Typeset formulas as MathML while building, so that they need no script and no network."""
 
+import re
+
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
@@ -13,7 +15,10 @@ def _mathml(node: nodes.Element, display: str) -> str:
     markup = convert(node.astext(), display=display)
     if "\\" in markup or "<mi>&</mi>" in markup:
         _LOG.warning("This formula has a command that MathML lacks.", location=node)
-    return markup
+    # A browser would space bars and slashes like the operators between two terms.
+    return re.sub(
+        r"<mo([^>]*>(?:&#x0007C;|&#x0002F;)</mo>)", r'<mo lspace="0" rspace="0"\1', markup
+    )
 
 
 def _inline(writer: HTML5Translator, node: nodes.math) -> None:

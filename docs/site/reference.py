@@ -45,24 +45,31 @@ def pages(overview: str) -> tuple[str, dict[str, str]]:
 
 
 def _page(title: str, names: list[str]) -> str:
-    modules = sorted({name.split(".")[0] for name in names if "." in name})
-    directives = [f".. automodule:: dolfinx_fvm.{module}\n   :no-members:" for module in modules]
+    directives = []
+    introduced = set()
     for name in names:
-        value = operator.attrgetter(name)(fvm)
-        path = f"dolfinx_fvm.{name}"
-        if inspect.isclass(value):
-            directives.append(f".. autoclass:: {path}\n   :members:")
-        elif callable(value):
-            directives.append(f".. autofunction:: {path}")
-        else:
-            shown = dict(value) if hasattr(value, "keys") else value
-            directives.append(f".. py:data:: {path}\n   :module:\n\n   ``{shown!r}``")
+        module, _, _ = name.rpartition(".")
+        if module and module not in introduced:
+            introduced.add(module)
+            directives.append(f".. automodule:: dolfinx_fvm.{module}")
+        directives += [".. currentmodule:: dolfinx_fvm", _directive(name)]
     return f"# {title}\n\n```{{eval-rst}}\n" + "\n\n".join(directives) + "\n```\n"
+
+
+def _directive(name: str) -> str:
+    value = operator.attrgetter(name)(fvm)
+    if inspect.isclass(value):
+        return f".. autoclass:: dolfinx_fvm::{name}\n   :members:"
+    if callable(value):
+        return f".. autofunction:: dolfinx_fvm::{name}"
+    shown = dict(value) if hasattr(value, "keys") else value
+    return f".. py:data:: {name}\n\n   ``{shown!r}``"
 
 
 def _escape(*arguments: Any) -> None:
     """Mend what reStructuredText would misread: the bars of a norm, and a plural after code."""
     lines = arguments[-1]
+    lines[:] = [line for line in lines if not line.startswith(":vartype")]  # Types are private.
     for number, line in enumerate(lines):
         if not line.lstrip().startswith((">>>", "...")):
             lines[number] = re.sub(r"(`[^`]*`)(\w?)|\|", _escaped, line)
