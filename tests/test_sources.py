@@ -179,13 +179,18 @@ def test_an_inflow_and_an_outlet_fix_the_level(square):
     assert solution.boundary_flux("right") == pytest.approx(6)
 
 
+def test_a_rate_may_be_a_function_of_the_place(square):
+    problem = fvm.Problem(point_sources={(0.3, 0.6): lambda x: x[0] + 10 * x[1]})
+    assert fvm.solve(problem, square).boundary_flux() == pytest.approx(6.3)
+
+
 @pytest.mark.parametrize(
     ("data", "error", "message"),
     [
         ({"point_sources": {(1.01, 0.5): 1}}, ValueError, r"outside the mesh, at \(1.01, 0.5\)"),
         ({"point_sources": {(0.5, 0.5, 0.5): 1}}, ValueError, "point with 2 finite coordinates"),
         ({"point_sources": {"well": 1}}, ValueError, "no point group of the mesh, which has none"),
-        ({"point_sources": {(0.5, 0.5): lambda x: 1}}, TypeError, "number or a scalar Constant"),
+        ({"point_sources": {(0.5, 0.5): [1, 2]}}, TypeError, "number or a scalar Constant"),
         ({"point_sources": [(0.5, 0.5)]}, TypeError, "must be a dict"),
         ({"point_sources": {(0.5, 0.5): 1}, "dirichlet": None}, ValueError, "do not balance"),
         ({"facet_sources": {"middle": 1}, "dirichlet": None}, ValueError, "integrates to 1 "),
