@@ -4,7 +4,8 @@ RANKS ?= 1 3
 PYTEST_ARGS ?=
 # Seconds for one pass of the suite. MPICH and Open MPI both obey MPIEXEC_TIMEOUT.
 SUITE_TIMEOUT ?= 3000
-# On one rank, so many jobs share the files. On several ranks, every n-th case of each test runs.
+# On one rank, so many jobs share the files. On several ranks, every n-th case of each test runs,
+# and for n > 1 no test that is marked slow.
 JOBS ?= 1
 EVERY ?= 1
 # The files tests/test_NAME.py that `make check` runs on one rank, and those that it runs on three.

@@ -130,6 +130,8 @@ def pytest_collection_modifyitems(config, items):
     cases = collections.defaultdict(itertools.count)
     every = config.getoption("every")
     items[:] = [item for item in items if next(cases[item.nodeid.split("[")[0]]) % every == 0]
+    if every > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     for item in items:
         if WORLD.size > 1 and item.get_closest_marker("serial"):
             item.add_marker(pytest.mark.skip(reason="runs on one rank only"))

@@ -195,6 +195,7 @@ def test_rtol_alone_stops_the_command(comm, shared_dir, capsys):
         assert float(row["lower_bound"]) <= float(row["error"]) <= float(row["upper_bound"])
 
 
+@pytest.mark.slow
 def test_the_command_takes_an_estimator(comm, capsys):
     assert main(["compare", "lshape", "--estimator", "flux", "--max-levels", "2"]) == 0
     assert ("| upper_bound |" in capsys.readouterr().out) == (comm.rank == 0)

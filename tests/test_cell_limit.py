@@ -123,6 +123,7 @@ def test_restart_may_change_the_limit(comm, shared_dir):
         run(comm, cell_limit=500, **options)
 
 
+@pytest.mark.slow
 def test_studies_and_the_command(comm, capsys):
     case = fvm.benchmarks.load("lshape", comm)
     options = {"cell_limit": 300, "verbose": False}

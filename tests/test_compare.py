@@ -138,6 +138,7 @@ def test_flags_are_the_keywords(comm, shared_dir, name, flags, parameters, optio
     assert found["eta"] == pytest.approx(expected.history.column("eta"))
 
 
+@pytest.mark.slow
 def test_the_flag_for_the_same_meshes(comm, shared_dir):
     flags = "compare rotating --same-meshes --method fem --max-levels 4 --out"
     assert main([*flags.split(), str(shared_dir)]) == 0

@@ -9,6 +9,7 @@ DEMOS = sorted((Path(__file__).parents[1] / "demos").glob("demo_*.py"))
 
 
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_demo(demo, shared_dir, monkeypatch):
     source = demo.read_text(encoding="utf-8")
     assert "\nassert " in source.replace("    ", "")

@@ -198,6 +198,7 @@ def test_bad_input_is_refused_on_every_rank(comm, shared_dir):
             call()
 
 
+@pytest.mark.slow
 def test_figures_give_a_notebook_their_picture():
     from matplotlib.image import imread
 

@@ -149,6 +149,7 @@ def test_soil_passes_through_saturation(rod, first, last):
     assert_balances(end.history)
 
 
+@pytest.mark.slow
 def test_a_reaction_of_half_order_ends_at_zero(rod):
     """u' = -√u has u = (1 - t/2)² until t = 2."""
     problem = fvm.Problem(source=lambda x, u: -(u**0.5), dirichlet=None)
@@ -223,6 +224,7 @@ def test_a_shock_keeps_its_bounds_and_its_speed(rod, method):
     assert_balances(last.history)
 
 
+@pytest.mark.slow
 def test_water_floods_oil_with_the_shock_of_buckley_and_leverett(rod):
     """The flux u² / (u² + (1 - u)²) has a shock from 1/√2, with the speed (1 + √2) / 2."""
     flood = fvm.Problem(

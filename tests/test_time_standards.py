@@ -13,6 +13,7 @@ def test_nafems_t3():
     assert cases.run_program("nafems_t3")["temperature"] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_permeation_curve():
     expected = {t: cases.permeation_series(t) for t in (5, 10, 20, 50)}
     assert cases.run_program("permeation")["outflow"] == pytest.approx(expected, rel=1e-3)
@@ -25,6 +26,7 @@ def test_the_programs_have_at_most_12_lines(name):
 
 
 @pytest.mark.parametrize("method", ["fvm", "fem"])
+@pytest.mark.slow
 def test_fixed_steps_have_order_2(method):
     errors = cases.errors_of_fixed_steps(method, (16, 32, 64), storage=cases.cubic_storage)
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx([2, 2], abs=0.15)
