@@ -47,14 +47,20 @@ class Element:
         """Return the basis (..., width) at points with these coordinates (..., d + 1)."""
         if self.degree == 1:
             return barycentric
-        points = np.ascontiguousarray(barycentric.reshape(-1, self.d + 1)[:, 1:])
-        table = self.basix.tabulate(0, points)[0, :, :, 0]
+        table = _tabulate(self.basix, 0, barycentric.reshape(-1, self.d + 1)[:, 1:])[0]
         table[np.abs(table) < 1e-14] = 0
         return table.reshape(*barycentric.shape[:-1], self.width)
 
     def gradients(self, points: Array) -> Array:
         """Return the basis's gradients (n, d, width) at points (n, d)."""
-        return self.basix.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0].swapaxes(0, 1)
+        return _tabulate(self.basix, 1, points)[1:].swapaxes(0, 1)
+
+
+def _tabulate(element: basix.finite_element.FiniteElement, order: int, points: Array) -> Array:
+    """Return a scalar basis and its derivatives, as (derivatives, n, width), at points (n, d)."""
+    # A Basix that was built with its assertions, as Debian's is, aborts if there is no point.
+    some = points if len(points) else np.zeros((1, points.shape[1]))
+    return element.tabulate(order, np.ascontiguousarray(some))[:, : len(points), :, 0]
 
 
 @functools.cache
