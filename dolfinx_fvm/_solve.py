@@ -18,16 +18,14 @@ from dolfinx_fvm._discrete.assembly import assemble
 from dolfinx_fvm._discrete.initial import InitialData
 from dolfinx_fvm._discrete.levels import LevelSolver
 from dolfinx_fvm._discrete.methods import discretise
-from dolfinx_fvm._discrete.system import System, system_on
+from dolfinx_fvm._discrete.system import system_on
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._post.solution import publish
 from dolfinx_fvm._post.species import solutions_of, species_of
 from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
-from dolfinx_fvm._review.boundary import doubtful_conditions
-from dolfinx_fvm._review.jumps import leaky_velocity
+from dolfinx_fvm._review.model import review_model
 from dolfinx_fvm._review.peclet import doubts_about
-from dolfinx_fvm._review.sources import unseen_sources
 
 
 def solve(
@@ -79,12 +77,12 @@ def solve(
     solver = LevelSolver(methods, forest, initial, petsc_options, Stopwatch())
     systems = solver.systems(mesh)
     if not methods[0].law.needs_newton:  # A warning may explain why the solver fails.
-        _review(systems[0])
+        review_model(systems[0])
     approximations = solver.solve(systems)
     solver.forget()
     for each in approximations:
         if each.system.law.needs_newton:
-            _review(each.system)
+            review_model(each.system)
         for message in doubts_about(each):
             warn(message, RuntimeWarning)
     solution = solutions_of(approximations)
@@ -124,7 +122,7 @@ def assemble_system(
     if compiled.is_limited:
         raise ValueError('convection="limited" is nonlinear, and has no matrix. Use solve.')
     system = system_on(mesh, compiled)
-    _review(system)
+    review_model(system)
     space = system.space
     equations = assemble(system).eliminated()
     matrix = with_entries(equations.matrix)
@@ -145,8 +143,3 @@ def assemble_system(
     load = matrix.createVecLeft()
     load.array[:] = values
     return matrix, load
-
-
-def _review(system: System) -> None:
-    for message in [*doubtful_conditions(system), *leaky_velocity(system), *unseen_sources(system)]:
-        warn(message)

@@ -10,12 +10,11 @@ import shutil
 import sys
 from pathlib import Path
 
+import api_pages
 import gallery
 import notebook
 from runs import BUILD, ROOT, Runs
 from sphinx.cmd.build import build_main
-
-import reference
 
 HERE = Path(__file__).parent
 SOURCE = BUILD / "source"
@@ -60,7 +59,7 @@ def pages(runs: Runs) -> dict[str, str]:
     notebook.write(texts["tutorial"], SOURCE / "tutorial.ipynb")
     texts["tutorial"] = notebook.page(texts["tutorial"], runs, SOURCE)
     texts["gallery"], demos = gallery.pages(texts["gallery"], runs, SOURCE)
-    texts["api"], sections = reference.pages(texts["api"])
+    texts["api"], sections = api_pages.pages(texts["api"])
     texts["gallery"] += toctree(list(demos))
     texts["api"] += toctree(list(sections))
     texts["index"] += "".join(toctree(names, caption) for caption, names in MENU.items())

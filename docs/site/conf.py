@@ -8,7 +8,7 @@ _settings = Path(__file__).parents[2] / "pyproject.toml"
 project = "dolfinx-fvm"
 release = tomllib.loads(_settings.read_text(encoding="utf-8"))["project"]["version"]
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "mathml", "reference"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "mathml", "api_pages"]
 myst_enable_extensions = ["colon_fence", "dollarmath"]
 myst_heading_anchors = 3
 smartquotes_action = "D"  # Dashes only.

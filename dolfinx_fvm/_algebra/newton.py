@@ -176,12 +176,11 @@ class Newton:
                 run = _Round(equations, guess, accuracy)
                 if not np.isfinite(run.errors).all():
                     return Root(guess, iterations, _NOT_FINITE)
+                self.allowed = run.allowed
                 if not run.errors.any():
-                    self.allowed = run.allowed
                     self._scaling = None
                     return Root(guess, iterations, None)
                 was_good_enough = (run.errors <= 1).all()
-                self.allowed = run.allowed
                 run.scaling = self._scaling_for(equations, run)
                 with self._solver(equations) as snes:
                     reason = _iterate(snes, run, equations.blocks)

@@ -156,7 +156,7 @@ class Space:
     def table(self, values: Array) -> Array:
         """Return values by owned cell (n, width, 1), in Maubach's order; see `lineage`."""
         layout = self.layout
-        at = positions(layout.state.simplices, layout.cells[: layout.owned])
+        at = layout.sorted_positions()
         by_cell = values.take(self.unknowns[: layout.owned])
         return reorder(self.element.basix, by_cell[:, :, None], at)
 

@@ -8,9 +8,7 @@ from dolfinx_fvm._backend.parallel import together
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._loop.history import History, csv_lines
 from dolfinx_fvm._loop.observers import claim_history_files
-from dolfinx_fvm._review.boundary import doubtful_conditions
-from dolfinx_fvm._review.jumps import leaky_velocity
-from dolfinx_fvm._review.sources import unseen_sources
+from dolfinx_fvm._review.model import review_model
 from dolfinx_fvm._time.march import March, Moment
 from dolfinx_fvm._time.restart import Restart
 from dolfinx_fvm._time.shocks import courant_at_shocks
@@ -67,9 +65,7 @@ class Review:
         if moment.history[-1].step and not self._has_reviewed:
             self._has_reviewed = True
             for system in moment.state.grid.rates.frozen(moment.state.u):
-                messages = doubtful_conditions(system) + leaky_velocity(system)
-                for message in messages + unseen_sources(system):
-                    warn(message)
+                review_model(system)
         complaint = self._too_few_cells(moment) or self._crawling(moment) or self._outrun(moment)
         if complaint and not self._has_warned:
             self._has_warned = True
