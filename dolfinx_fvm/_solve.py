@@ -20,8 +20,7 @@ from dolfinx_fvm._discrete.levels import LevelSolver
 from dolfinx_fvm._discrete.methods import discretise
 from dolfinx_fvm._discrete.system import system_on
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
-from dolfinx_fvm._post.solution import publish
-from dolfinx_fvm._post.species import solutions_of, species_of
+from dolfinx_fvm._post.species import publish_all, solutions_of
 from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._review.model import review_model
@@ -86,8 +85,7 @@ def solve(
         for message in doubts_about(each):
             warn(message, RuntimeWarning)
     solution = solutions_of(approximations)
-    for species in species_of(solution):
-        publish(species)
+    publish_all(solution)
     return solution
 
 

@@ -18,8 +18,8 @@ from dolfinx_fvm._backend.checks import checked_squares
 from dolfinx_fvm._backend.parallel import reduce, together, together_with_user
 from dolfinx_fvm._estimate.goals import Answer
 from dolfinx_fvm._mesh.adaptive import forest_of
-from dolfinx_fvm._post.solution import Solution, publish
-from dolfinx_fvm._post.species import species_of
+from dolfinx_fvm._post.solution import Solution
+from dolfinx_fvm._post.species import publish_all
 
 
 @dataclass(frozen=True)
@@ -92,8 +92,7 @@ def from_function(function: UserEstimator) -> Estimator:
     def estimator(solution: Any) -> Assessment:
         layout = forest_of(solution.mesh).layout
         comm = layout.comm
-        for species in species_of(solution):
-            publish(species)
+        publish_all(solution)
         with together_with_user(comm):
             returned = function(solution)
         with together(comm):

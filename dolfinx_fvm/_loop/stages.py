@@ -26,8 +26,14 @@ from dolfinx_fvm._loop.history import History, Row, with_columns
 from dolfinx_fvm._loop.marking import NONLINEAR_TIE, TIE, Marking, mark, urgency
 from dolfinx_fvm._loop.settings import Settings
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
-from dolfinx_fvm._post.solution import approximation_of, publish
-from dolfinx_fvm._post.species import AnySolution, approximations_of, solutions_of, species_of
+from dolfinx_fvm._post.solution import approximation_of
+from dolfinx_fvm._post.species import (
+    AnySolution,
+    approximations_of,
+    publish_all,
+    solutions_of,
+    species_of,
+)
 from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 
@@ -91,8 +97,7 @@ class Stages:
         """Make the DOLFINx mesh and function of a level that a user sees, as part of refining."""
         if is_last or self._shows_all:
             with self.watch("refine"):
-                for species in species_of(solution):
-                    publish(species)
+                publish_all(solution)
 
     def is_solved_in_full(self, solution: AnySolution) -> bool:
         """Tell whether `finish` has nothing left to do."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from dolfinx_fvm._discrete.system import Approximation
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
-from dolfinx_fvm._post.solution import Solution, approximation_of, solution_of
+from dolfinx_fvm._post.solution import Solution, approximation_of, publish, solution_of
 
 
 class Solutions(Mapping[str, Solution]):
@@ -52,3 +52,9 @@ def species_of(solution: AnySolution) -> list[Solution]:
 def approximations_of(solution: AnySolution) -> list[Approximation]:
     """Return what is behind the solution of each species. Collective."""
     return [approximation_of(each) for each in species_of(solution)]
+
+
+def publish_all(solution: AnySolution) -> None:
+    """Call `publish` for each species. Collective."""
+    for species in species_of(solution):
+        publish(species)

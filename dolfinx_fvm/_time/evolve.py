@@ -12,8 +12,7 @@ from dolfinx_fvm._backend.interrupts import prompt_interrupts
 from dolfinx_fvm._discrete.initial import InitialData
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive
-from dolfinx_fvm._post.solution import publish
-from dolfinx_fvm._post.species import solutions_of, species_of
+from dolfinx_fvm._post.species import publish_all, solutions_of
 from dolfinx_fvm._problem.coupled import Coupled
 from dolfinx_fvm._problem.problem import Problem
 from dolfinx_fvm._time.march import March, Moment
@@ -190,7 +189,6 @@ def _observed(march: March) -> Iterator[Moment]:
 
 def _step(march: March, moment: Moment) -> Step:
     solution = solutions_of(moment.state.approximations())
-    for species in species_of(solution):
-        publish(species)
+    publish_all(solution)
     reason = "until" if march.is_at_end(moment) else None
     return Step(moment.state.t, solution, moment.history, reason, float(march.settings.until))
