@@ -76,6 +76,18 @@ def test_a_run_goes_on_on_other_ranks_as_if_it_had_not_stopped(comm, shared_dir)
     assert [float(row["t"]) for row in rows] == history.column("t").tolist()
 
 
+def test_a_run_that_was_careful_after_a_rejection_stays_so(comm, shared_dir):
+    options = {"rtol": 1e-3, "adaptive": False, "times": [0.145]}
+    whole = run(trapping(comm), 0.3, **options).history
+    assert any(row.rejected for row in whole if 0.12 < row.t <= 0.145)
+
+    for step in fvm.steps(*trapping(comm), 0.3, checkpoint=shared_dir, verbose=False, **options):
+        if step.t in options["times"]:
+            break
+    resumed = run(trapping(comm), 0.3, checkpoint=shared_dir, **options).history
+    assert resumed.column("t") == pytest.approx(whole.column("t"), rel=1e-6)
+
+
 def test_the_sample_of_format_2_opens_whole_and_goes_on(comm, shared_dir):
     """Never regenerate the sample: it stands for what users have stored."""
     copy(comm, SAMPLE, shared_dir)

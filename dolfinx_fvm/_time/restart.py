@@ -23,6 +23,7 @@ from dolfinx_fvm._io.checkpoint.manifest import Run
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._mesh.adaptive import forest_of
 from dolfinx_fvm._mesh.overlay import Overlay
+from dolfinx_fvm._time.control import BOLDEST
 from dolfinx_fvm._time.ledger import Ledger, make_step_row
 from dolfinx_fvm._time.march import March, Moment
 from dolfinx_fvm._time.remeshing import Budget
@@ -96,6 +97,7 @@ class Restart:
             ledger=_with_fields(Ledger.opened(*state.totals()), run["ledger"]),
             history=self.history,
             is_cut_short=run["cut short"],
+            boldness=run.get("boldness", BOLDEST),
         )
 
     def __call__(self, moment: Moment) -> None:
@@ -124,6 +126,7 @@ class Restart:
             "data": fingerprint.of_problem(systems, values[: len(systems)]),
             "changed inputs": self._count_changed_inputs(),
             "dt": float(moment.dt),
+            "boldness": float(moment.boldness),
             "cut short": bool(moment.is_cut_short),
             "sizes": _fields(moment.sizes),
             "budget": _fields(moment.budget),
