@@ -25,6 +25,8 @@ _TRY_LU = (
     "If LU fails too,"
 )
 _PREFIX = "dolfinx_fvm_"
+#: What PETSc did if it had accepted the options. They may then be blameless.
+FAILED = "failed in a solver that has the options"
 
 
 class ConvergenceError(RuntimeError):
@@ -138,16 +140,23 @@ def database(reader: PETSc.KSP | PETSc.SNES, options: Options) -> Iterator[PETSc
     offered = PETSc.Options(_PREFIX)
     for key, value in options.items():
         offered[key] = value
-    fault = "refused the options"
     try:
-        reader.setFromOptions()
-        fault = "failed in a solver that has the options"  # From here on, they may be blameless.
-        yield offered
-    except PETSc.Error as error:
-        raise ValueError(f"PETSc {fault} {dict(options)}:\n{error}") from error
+        with explained("refused the options", options):
+            reader.setFromOptions()
+        with explained(FAILED, options):
+            yield offered
     finally:
         for key in options:
             del offered[key]
+
+
+@contextlib.contextmanager
+def explained(fault: str, options: Options) -> Iterator[None]:
+    """Turn an error of PETSc's in a block into one that says what it did with which options."""
+    try:
+        yield
+    except PETSc.Error as error:
+        raise ValueError(f"PETSc {fault} {dict(options)}:\n{error}") from error
 
 
 def _fault(

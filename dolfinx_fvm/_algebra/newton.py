@@ -254,12 +254,14 @@ class Newton:
     @contextlib.contextmanager
     def _solver(self, equations: Nonlinear) -> Iterator[PETSc.SNES]:
         """Give the solver. A new one reads its options until the end of the block."""
+        defaults = {**self._solvers[0], **options.for_newton(self._is_step, equations.is_exact)}
+        chosen = options.overridden(defaults, self._user)
         if self._snes is not None:
-            yield self._snes
+            with krylov.explained(krylov.FAILED, chosen):
+                yield self._snes
             return
         self._snes = snes = PETSc.SNES().create(self._comm)
-        defaults = {**self._solvers[0], **options.for_newton(self._is_step, equations.is_exact)}
-        with krylov.database(snes, options.overridden(defaults, self._user)):
+        with krylov.database(snes, chosen):
             yield snes
 
 
