@@ -168,7 +168,7 @@ def test_the_meshes_do_not_depend_on_the_ranks(comm):
     ("data", "reason"),
     [
         ({"dirichlet": {"left": 0, "front": 1}}, r"jump at \(0, 0\)"),
-        ({"dirichlet": lambda x: ufl.conditional(x[0] > 0.3, 1, 0)}, r"jump at \(0.3, [01]\)"),
+        ({"dirichlet": lambda x: ufl.conditional(x[0] > 0.3, 1, 0)}, r"jump at \(0.3, 0\)"),
         ({"reaction": -1}, "reaction is negative"),
         ({"velocity": (1, 0), "dirichlet": {"right": 0}}, "crosses the boundary"),
     ],

@@ -116,7 +116,7 @@ def test_an_island_is_named(comm, dirichlet):
     mesh = fvm.AdaptiveMesh(msh, None, dolfinx.mesh.meshtags(msh, 1, left, 1), {"left": 1}).refine(
         bisections=4
     )
-    with pytest.raises(ValueError, match=r"singular.*\([56][.\d]*, [56][.\d]*\) is an island"):
+    with pytest.raises(ValueError, match=r"singular.*\(5, 5\) is an island"):
         fvm.solve(fvm.Problem(dirichlet=dirichlet), mesh)
     assert helpers.values(
         fvm.solve(fvm.Problem(source=2, reaction=1, dirichlet=None), mesh).u

@@ -14,7 +14,7 @@ import ufl
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.element import Element, lagrange
 from dolfinx_fvm._backend.kernels.kernel import Field, Kernel
-from dolfinx_fvm._backend.parallel import extremes, first_found, together
+from dolfinx_fvm._backend.parallel import extremes, together
 from dolfinx_fvm._balance.fields import modes, on_facet
 from dolfinx_fvm._balance.medium import Medium
 from dolfinx_fvm._balance.residual import Function, Sides, improvement, with_improvement
@@ -107,7 +107,7 @@ def lifting(medium: Medium, system: System, function: Function, sides: Sides) ->
     greatest = nodes.halo.combine(greatest, np.maximum)
     row, column = np.nonzero((greatest[places] - parts > _JUMP * size) & (local <= d))
     vertices = layout.cells[facets[row, 0], local[row, column]]
-    jump = first_found(layout.comm, layout.place(vertices[0]) if vertices.size else None)
+    jump = layout.lowest_place(vertices[:, None])
 
     table = np.where(np.isinf(greatest), 0, greatest)[nodes.of_cells] @ basis.T
     placeholder, kernel = system.method.cached(_Kernels).energies(element)

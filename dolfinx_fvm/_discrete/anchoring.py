@@ -42,7 +42,7 @@ def is_floating(system: System, equations: Equations) -> bool:
     if has_no_anchor:
         anchors = lowest_vertex(space)
     loose = np.flatnonzero(~space.layout.connected_to(anchors))
-    place = first_found(space.comm, space.layout.place(loose[0]) if loose.size else None)
+    place = space.layout.lowest_place(loose[:, None])
     if place:
         raise ValueError(
             f"The system is singular: the part of the mesh with the vertex {place} is an island "

@@ -1,9 +1,11 @@
 """A diffusion that depends on a species can be checked only once that is known."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_fvm._backend.kernels.kernel import Kernel
-from dolfinx_fvm._backend.parallel import extremes, first_found
+from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._problem.law import ASYMMETRY
@@ -19,19 +21,20 @@ def fault_of_diffusion(system: System) -> str | None:
     layout = system.space.layout
     values = kernel(system.inputs(), system.space.owned_cells)
     least = greatest = values.ravel()
-    asymmetry = np.zeros(1)
+    asymmetry = np.zeros_like(least)
     if kernel.size > 1:
         A = values.reshape(-1, layout.dim, layout.dim)
         least, greatest = np.linalg.eigvalsh(np.nan_to_num(A))[:, [0, -1]].T
         asymmetry = np.abs(A - A.swapaxes(1, 2)).max(axis=(1, 2), initial=0)
-    size = max(extremes(layout.comm, greatest)[1], 0)
-    message = None
-    if least.min(initial=0) < -_SLACK * size:
-        place = layout.place(layout.cells[least.argmin()])
-        message = f"diffusion is negative at {place}, where the solution makes it {least.min():.3g}"
-    elif asymmetry.max(initial=0) > ASYMMETRY * size:
-        message = f"diffusion is not symmetric at {layout.place(layout.cells[asymmetry.argmax()])}"
-    return first_found(layout.comm, message)
+    own = [each.max(initial=0) for each in (greatest, -least, asymmetry)]
+    size, deepest, most_skew = reduce(layout.comm, own, MPI.MAX)
+    cells = layout.cells[: layout.owned]
+    if deepest > _SLACK * size:
+        place = layout.lowest_place(cells[least == -deepest])
+        return f"diffusion is negative at {place}, where the solution makes it {-deepest:.3g}"
+    if most_skew > ASYMMETRY * size:
+        return f"diffusion is not symmetric at {layout.lowest_place(cells[asymmetry == most_skew])}"
+    return None
 
 
 def _at_centroid(method: Method) -> Kernel | None:

@@ -102,7 +102,7 @@ class LimitedSolver(Solver):
         return space.halo.extend(times / (longest or 1) + shares)
 
     def forget(self) -> None:
-        """See `Solver`."""
+        """See `Solver`. The levels of `reach` stay, as the last level's marking needs them."""
         self._u = None
         self._forward.forget()
         super().forget()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import any_rank, first_found, reduce
+from dolfinx_fvm._backend.parallel import any_rank, reduce
 from dolfinx_fvm._balance.equilibration import Equilibration
 from dolfinx_fvm._balance.minimising import lacking
 from dolfinx_fvm._review.jumps import dirichlet_jump, velocity_jumps
@@ -26,8 +26,7 @@ def doubt_about(found: Equilibration) -> Doubt | None:
     sides = found.first.residual.sides
 
     def place(cells: Array) -> str | None:
-        here = layout.place(layout.cells[cells[0]]) if cells.size else None
-        return first_found(layout.comm, here)
+        return layout.lowest_place(layout.cells[cells])
 
     if system.law.in_time:
         return Doubt("the errors of the steps in time are not in it")

@@ -10,8 +10,7 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array, find
 from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._estimate.residual_forms import CellTerms
-
-_ON_AXIS = 1e-9  # The greatest radius of a point on the axis, over the domain's length L.
+from dolfinx_fvm._problem.axis import AXIS_ROUND_OFF
 
 
 def near_wells(system: System, cells: Array, terms: CellTerms[Array]) -> CellTerms[Array]:
@@ -75,7 +74,7 @@ def _weights(system: System, centroids: Array, sizes: Array) -> Array:
     for source in system.law.point_sources:
         for point in source.points:
             # On the axis of a body of revolution, a point is one of space. Elsewhere it is a ring.
-            is_on_axis = system.measure.is_revolved and point[0] <= _ON_AXIS * length
+            is_on_axis = system.measure.is_revolved and point[0] <= AXIS_ROUND_OFF * length
             dimension = d + is_on_axis
             distances = np.sqrt(((centroids - point) ** 2).sum(axis=1)) + sizes
             weights = np.minimum(weights, (distances / length) ** (dimension - 0.5))

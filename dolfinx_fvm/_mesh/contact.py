@@ -17,6 +17,7 @@ from dolfinx_fvm._backend.parallel import exchange, reduce
 from dolfinx_fvm._mesh import shapes, topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.patch import Table
+from dolfinx_fvm._mesh.places import lowest_place
 from dolfinx_fvm._mesh.proximity import Bounds, BoundsTree, destinations, overlaps
 
 #: Facets face each other if no component of the sum of their normals exceeds this. That includes
@@ -72,7 +73,7 @@ def contact_warning(layout: Layout, merged: Array | None) -> str | None:
     middles = segments[lengths == longest].mean(axis=1)
     if longest > 0:  # The digits beyond these depend on the resolution.
         middles = middles.round(3 - int(np.floor(np.log10(longest)))) + 0.0
-    place = shapes.lowest_place(layout.comm, middles)
+    place = lowest_place(layout.comm, middles)
     if merged is None:
         cause = "Bodies touch or overlap without shared nodes, or a node is hanging"
         remedy = 'Pass unjoined="merge" to join coincident nodes, or mesh'

@@ -16,6 +16,7 @@ from dolfinx_fvm._backend.halo import Halo
 from dolfinx_fvm._backend.parallel import any_rank, reduce
 from dolfinx_fvm._mesh import topology
 from dolfinx_fvm._mesh.patch import Cells, unsigned
+from dolfinx_fvm._mesh.places import lowest_place
 
 
 @dataclass
@@ -166,3 +167,7 @@ class Layout:
     def place(self, vertices: Array) -> str:
         """Write the centre of some vertices for an error message."""
         return point_text(self.x[np.ravel(vertices), : self.dim].mean(axis=0))
+
+    def lowest_place(self, simplices: Array) -> str | None:
+        """Write the lowest centre of all ranks' simplices (n, vertices), if any. Collective."""
+        return lowest_place(self.comm, self.x[simplices, : self.dim].mean(axis=1))

@@ -12,6 +12,7 @@ from dolfinx_fvm._mesh import copies, shapes, topology
 from dolfinx_fvm._mesh.layout import Layout
 from dolfinx_fvm._mesh.numbering import connect
 from dolfinx_fvm._mesh.patch import Cells, Table, Vertices
+from dolfinx_fvm._mesh.places import lowest_place
 from dolfinx_fvm._mesh.proximity import Bounds, BoundsTree, destinations, overlaps
 
 
@@ -135,6 +136,6 @@ def _refuse_overlap(layout: Layout, nodes: _Nodes) -> None:
     repeated = centres[np.bincount(ids)[ids] > 1]
     if any_rank(comm, len(repeated)):
         raise ValueError(
-            f"The nodes cannot be merged: at {shapes.lowest_place(comm, repeated)}, two "
+            f"The nodes cannot be merged: at {lowest_place(comm, repeated)}, two "
             "bodies lie on the same side of a facet, so they overlap. Remove one of them."
         )

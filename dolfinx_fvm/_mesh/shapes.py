@@ -9,8 +9,9 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import point_text
-from dolfinx_fvm._backend.parallel import any_rank, first_found, reduce
+from dolfinx_fvm._backend.parallel import any_rank, reduce
 from dolfinx_fvm._mesh.layout import Layout
+from dolfinx_fvm._mesh.places import lowest_place
 from dolfinx_fvm._mesh.topology import determinants
 
 #: A cell with a smaller angle, in degrees, is a sliver. A right triangle with this angle is 2,900
@@ -109,7 +110,8 @@ def worst_angle(layout: Layout, below: float = 90.0) -> Angle | None:
     degrees = float(reduce(layout.comm, angles.min(initial=np.inf), MPI.MIN))
     if degrees >= below:
         return None
-    return Angle(degrees, lowest_place(layout.comm, corners[angles == degrees].mean(axis=1)))
+    place = lowest_place(layout.comm, corners[angles == degrees].mean(axis=1))
+    return Angle(degrees, str(place))
 
 
 def sliver_warning(layout: Layout) -> str | None:
@@ -122,14 +124,6 @@ def sliver_warning(layout: Layout) -> str | None:
         "Refinement never widens that angle, and the error may be far from what η suggests. "
         "Remesh there."
     )
-
-
-def lowest_place(comm: MPI.Intracomm, points: Array) -> str:
-    """Write the first of all ranks' points (n, d), in the order of coordinates. Collective."""
-    for axis in range(points.shape[1]):
-        least = reduce(comm, points[:, axis].min(initial=np.inf), MPI.MIN)
-        points = points[points[:, axis] == least]
-    return str(first_found(comm, point_text(points[0]) if len(points) else None))
 
 
 def _least_sines(x: Array, cells: Array) -> Array:

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_fvm._backend.arrays import Array, find
 from dolfinx_fvm._backend.kernels.kernel import Kernel
-from dolfinx_fvm._backend.parallel import any_rank, extremes, first_found, reduce, together
+from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce, together
 from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._discrete import balances
 from dolfinx_fvm._discrete.limiter import added_fluxes, sent_by_corner
@@ -212,8 +212,7 @@ class Fluxes:
 
     def _place(self, facets: Array) -> str | None:
         """Write the place of one of these facets, if any rank has one."""
-        vertices = facet_vertices(self._layout.cells, facets[:1])
-        return first_found(self._comm, self._layout.place(vertices) if len(facets) else None)
+        return self._layout.lowest_place(facet_vertices(self._layout.cells, facets))
 
 
 def _plain_flux(method: Method) -> Kernel:

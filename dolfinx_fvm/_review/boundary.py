@@ -2,14 +2,13 @@
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import first_found, reduce, together
+from dolfinx_fvm._backend.parallel import reduce, together
 from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._mesh.layout import Layout
-from dolfinx_fvm._mesh.topology import facet_vertices, height
+from dolfinx_fvm._mesh.topology import facet_vertices
 from dolfinx_fvm._problem.problem import DefaultZero
 
 # A polygon lets a little of a flow along a curved wall pass, and so does a computed velocity. So an
@@ -103,8 +102,4 @@ def _inlet(system: System, facets: Array) -> str | None:
 
 
 def _lowest_place(layout: Layout, facets: Array) -> str | None:
-    """Write the place of one of the facets of all ranks, whatever the partition. Collective."""
-    vertices = facet_vertices(layout.cells, facets)
-    heights = height(layout.x[vertices].mean(axis=1))
-    lowest = vertices[heights == reduce(layout.comm, heights.min(initial=np.inf), MPI.MIN)]
-    return first_found(layout.comm, layout.place(lowest[0]) if len(lowest) else None)
+    return layout.lowest_place(facet_vertices(layout.cells, facets))

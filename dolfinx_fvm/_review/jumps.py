@@ -7,12 +7,12 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.kernels.kernel import Inputs, Kernel
-from dolfinx_fvm._backend.parallel import extremes, first_found
+from dolfinx_fvm._backend.parallel import extremes
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._dual.quadrature import simplex_rule
+from dolfinx_fvm._mesh.places import lowest_place
 from dolfinx_fvm._mesh.topology import facet_vertices
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.expressions import is_continuous
@@ -42,7 +42,7 @@ def dirichlet_jump(system: System) -> str | None:
             steps = np.abs(np.diff(_values(system, kernel, ends, cells)))
             is_suspect = steps.max(axis=1) > first / 3
         places = ends[is_suspect, 0, : layout.dim].round(8)
-        if place := first_found(layout.comm, point_text(places[0]) if len(places) else None):
+        if place := lowest_place(layout.comm, places):
             return place
     return None
 
