@@ -27,13 +27,12 @@ int64_t find_pattern(int32_t d, int64_t n, const int32_t *cells, int64_t rows, i
   return end;
 }
 
-/* Add the element matrices of the listed cells, which have at most four unknowns. */
-void add_matrices(int32_t d, const int32_t *cells, int64_t n, const int32_t *which,
-                  const double *matrices, const int32_t *offsets, const int32_t *columns,
-                  double *values) {
+static inline __attribute__((always_inline)) void add_matrices_in(
+    int d, const int32_t *cells, int64_t n, const int32_t *which, const double *matrices,
+    const int32_t *offsets, const int32_t *columns, double *values) {
   for (int64_t e = 0; e < n; e++) {
     const int32_t *cell = cells + (int64_t)which[e] * (d + 1);
-    int32_t wanted[4] = {cell[0], cell[1], cell[2], cell[d]};
+    int32_t wanted[4] = {cell[0], cell[1], cell[d > 1 ? 2 : 1], cell[d]};
     for (int i = 0; i <= d; i++) {
       int32_t first = offsets[cell[i]], below[4] = {0, 0, 0, 0};
       for (int32_t k = first; k < offsets[cell[i] + 1]; k++) /* counting beats a search's branches */
@@ -41,6 +40,15 @@ void add_matrices(int32_t d, const int32_t *cells, int64_t n, const int32_t *whi
       for (int j = 0; j <= d; j++) values[first + below[j]] += *matrices++;
     }
   }
+}
+
+/* Add the element matrices of the listed cells, which have two to four unknowns. */
+void add_matrices(int32_t d, const int32_t *cells, int64_t n, const int32_t *which,
+                  const double *matrices, const int32_t *offsets, const int32_t *columns,
+                  double *values) {
+  if (d == 3) add_matrices_in(3, cells, n, which, matrices, offsets, columns, values);
+  else if (d == 2) add_matrices_in(2, cells, n, which, matrices, offsets, columns, values);
+  else add_matrices_in(1, cells, n, which, matrices, offsets, columns, values);
 }
 
 /* Likewise for any width. `place` has room for each column. */
@@ -61,9 +69,16 @@ static inline int32_t insert(int32_t *columns, double *values, int32_t first, in
                              int32_t column, double value) {
   int32_t at = end;
   while (at > first && columns[at - 1] > column) at--;
-  if (at > first && columns[at - 1] == column) return values[at - 1] += value, end;
-  for (int32_t k = end; k > at; k--) columns[k] = columns[k - 1], values[k] = values[k - 1];
-  columns[at] = column, values[at] = value;
+  if (at > first && columns[at - 1] == column) {
+    values[at - 1] += value;
+    return end;
+  }
+  for (int32_t k = end; k > at; k--) {
+    columns[k] = columns[k - 1];
+    values[k] = values[k - 1];
+  }
+  columns[at] = column;
+  values[at] = value;
   return end + 1;
 }
 
