@@ -3,7 +3,7 @@
 
 /* One step of Chebyshev's method, where `product` is the matrix times x. */
 void smooth(int64_t n, double keep, double gain, const double *scaling, const double *b,
-            double *product, double *step, double *x) {
+            const double *product, double *step, double *x) {
   for (int64_t i = 0; i < n; i++) {
     step[i] = keep * step[i] + gain * scaling[i] * (b[i] - product[i]);
     x[i] += step[i];

@@ -9,15 +9,21 @@ void order_downstream(int64_t n, const int32_t *offsets, const int32_t *columns,
   for (int32_t first = 0; first < n; first++) {
     if (seen[first]) continue;
     int64_t depth = 0;
-    seen[stack[0] = first] = 1;
+    stack[0] = first;
+    seen[first] = 1;
     while (depth >= 0) {
       int32_t row = stack[depth];
       if (next[row] == offsets[row + 1]) {
-        *order++ = row, depth--;
+        *order++ = row;
+        depth--;
         continue;
       }
       int32_t k = next[row]++;
-      if (is_upstream[k] && !seen[columns[k]]) seen[stack[++depth] = columns[k]] = 1;
+      if (is_upstream[k] && !seen[columns[k]]) {
+        int32_t column = columns[k];
+        stack[++depth] = column;
+        seen[column] = 1;
+      }
     }
   }
 }

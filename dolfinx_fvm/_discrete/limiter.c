@@ -46,6 +46,7 @@ static inline __attribute__((always_inline)) void survey_in(
   }
 }
 
+/* Write an `Around` for each vertex to `room`. */
 void survey(int32_t d, int64_t n, const int32_t *cells, const double *slopes, const double *volumes,
             int64_t vertices, const double *u, double *room) {
   Around *around = (Around *)room;

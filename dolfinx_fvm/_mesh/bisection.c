@@ -1,4 +1,4 @@
-/* Maubach's bisection rule for triangles and tetrahedra, and its conforming closure.
+/* Maubach's bisection rule for intervals, triangles and tetrahedra, and its conforming closure.
  *
  * The only state is the set of cut edges. The children of a cell are never stored: they follow
  * from that set by recursion. See bisection.py for the arrays. */

@@ -25,8 +25,12 @@ int64_t number_nodes(int32_t d, int64_t n, const int32_t *cells, int32_t count,
         } else {
           int32_t second = cells[part->corners[1]], third = cells[part->corners[2]], e = *head;
           while (e >= 0 && (entry[e].second != second || entry[e].third != third)) e = entry[e].next;
-          if (e >= 0) node = entry[e].node;
-          else entry[used] = (Entry){second, third, total, *head}, *head = used++;
+          if (e >= 0) {
+            node = entry[e].node;
+          } else {
+            entry[used] = (Entry){second, third, total, *head};
+            *head = used++;
+          }
         }
       }
       int64_t place = c * width + part->node;

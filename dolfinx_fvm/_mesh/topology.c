@@ -40,10 +40,12 @@ int64_t list_vertices(int64_t n, const int32_t *entries, uint8_t *seen, int32_t 
   return count;
 }
 
+/* Replace each entry by its new index, in place. */
 void renumber(int64_t n, int32_t *entries, const int32_t *index) {
   for (int64_t i = 0; i < n; i++) entries[i] = index[entries[i]];
 }
 
+/* List the cells with at least so many flagged vertices, and count them. */
 int64_t select_cells(int32_t d, int64_t n, const int32_t *cells, const uint8_t *flags,
                      int32_t at_least, int32_t *found) {
   int64_t count = 0;
@@ -80,9 +82,14 @@ int64_t pair_facets(int32_t d, int64_t n, int64_t owned, const int32_t *cells, i
         link = &entry[*link].next;
       int32_t e = *link;
       if (e < 0) {
-        if (spare < 0) e = used++;
-        else e = spare, spare = entry[e].next;
-        entry[*link = e] = (Entry){second, last, (int32_t)c, f, -1};
+        if (spare < 0) {
+          e = used++;
+        } else {
+          e = spare;
+          spare = entry[e].next;
+        }
+        *link = e;
+        entry[e] = (Entry){second, last, (int32_t)c, f, -1};
         waiting[4 * c + f] = 1;
         continue;
       }
@@ -92,7 +99,8 @@ int64_t pair_facets(int32_t d, int64_t n, int64_t owned, const int32_t *cells, i
       }
       waiting[4 * (int64_t)entry[e].cell + entry[e].facet] = 0;
       *link = entry[e].next;
-      entry[e].next = spare, spare = e;
+      entry[e].next = spare;
+      spare = e;
     }
   return count;
 }
