@@ -157,8 +157,8 @@ static inline void solve_network(int m, double *links, double *ground, double *s
  * the surplus of each corner. Write those of the n cells, by side and by vertex. A side with an
  * `exit` resistance of at least 0 leads to the ground, and so does a cell's leak. `place` has room
  * for each cell, and `room` for a network of the most cells at a vertex. */
-INLINE void solve_patches_in(int width, int64_t n, int64_t vertices, const int32_t *cells,
-                             const int32_t *start, const int32_t *corners, const int32_t *twins,
+INLINE void solve_patches_in(int width, int64_t n, int64_t vertices, const int32_t *start,
+                             const int32_t *corners, const int32_t *twins,
                              const double *resistance, const double *exit, const double *leaks,
                              const double *surplus, int32_t *place, double *room, double *flows) {
   for (int64_t v = 0; v < vertices; v++) {
@@ -201,10 +201,10 @@ INLINE void solve_patches_in(int width, int64_t n, int64_t vertices, const int32
   }
 }
 
-void solve_patches(int32_t width, int64_t n, int64_t vertices, const int32_t *cells,
-                   const int32_t *start, const int32_t *corners, const int32_t *twins,
+void solve_patches(int32_t width, int64_t n, int64_t vertices, const int32_t *start,
+                   const int32_t *corners, const int32_t *twins,
                    const double *resistance, const double *exit, const double *leaks,
                    const double *surplus, int32_t *place, double *room, double *flows) {
-  FOR_WIDTH(solve_patches_in, n, vertices, cells, start, corners, twins, resistance, exit, leaks,
+  FOR_WIDTH(solve_patches_in, n, vertices, start, corners, twins, resistance, exit, leaks,
             surplus, place, room, flows);
 }

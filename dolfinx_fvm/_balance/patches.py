@@ -132,7 +132,7 @@ class Patches:
         most = int(np.diff(self._start).max(initial=0))
         room = np.empty(most * (most + 2 + 2 * self._width))
         flows = np.empty((halo.owned, self._width**2))
-        mesh = (self._width, halo.owned, vertices, self._cells, self._start, self._corners)
+        mesh = (self._width, halo.owned, vertices, self._start, self._corners)
         data = (self._twins, self.resistance, halo.extend(exits), self._leaks, halo.extend(surplus))
         LOOPS.solve_patches(*mesh, *data, np.empty(halo.size, np.int32), room, flows)
         return flows
