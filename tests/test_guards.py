@@ -12,6 +12,7 @@ import ufl
 
 import dolfinx_fvm as fvm
 import helpers
+from dolfinx_fvm._algebra import operator
 from dolfinx_fvm._cli import main
 from dolfinx_fvm._mesh import limits
 
@@ -184,6 +185,12 @@ def test_a_run_stops_at_the_limit_of_petscs_indices(comm, monkeypatch):
         result = fvm.adapt(*fvm.benchmarks.load("lshape", comm), max_cells=1e6)
     assert result.reason == "index limit"
     assert 250 < result.history[-1].dofs <= 500
+
+
+def test_a_matrix_with_too_many_entries_is_refused(comm, monkeypatch):
+    monkeypatch.setattr(operator, "_MOST_ENTRIES", 35)  # One triangle of degree 2 has 36.
+    with pytest.raises(ValueError, match="too many to assemble with 32-bit indices"):
+        fvm.assemble_system(fvm.Problem(source=1), helpers.grid(comm, 2, 1), degree=2)
 
 
 def test_only_levels_repeats_the_last_level_at_a_limit(comm, monkeypatch):

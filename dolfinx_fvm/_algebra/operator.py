@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,8 +12,10 @@ from dolfinx_fvm._algebra.sparse import LocalMatrix
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.halo import Halo
 from dolfinx_fvm._backend.lanes import Term
+from dolfinx_fvm._backend.parallel import reduce
 
 _CHUNK = 1024  # Cells whose element matrices are held at a time.
+_MOST_ENTRIES = 2**31 - 1  # The offsets of a `LocalMatrix` have 32 bits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +66,14 @@ class Operator:
 
     def assembled(self, owned_cells: int) -> PETSc.Mat:
         """Return the matrix with its entries. Collective."""
-        matrix = LocalMatrix(self.unknowns[:owned_cells], self.halo)
         size = self.unknowns.shape[1] ** 2
+        entries = int(reduce(self.halo.comm, int(owned_cells) * size, MPI.MAX))
+        if entries > _MOST_ENTRIES:
+            raise ValueError(
+                f"At this degree, the element matrices of one rank have {entries:,} entries, which "
+                "is too many to assemble with 32-bit indices. Use more ranks."
+            )
+        matrix = LocalMatrix(self.unknowns[:owned_cells], self.halo)
         length = _CHUNK * max(1, 400 // size)
         for term in self.terms:
             for start in range(0, len(term.cells), length):
