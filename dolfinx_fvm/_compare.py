@@ -173,15 +173,20 @@ def compare(
 class _Follower(Stages):
     """Stages that take their meshes, and their end, from the latest level of another run."""
 
-    leader: Level
+    _leader: Level
+
+    def follow(self, level: Level, seconds_refining: float) -> None:
+        """Take the leader's next level. The time that its meshes have cost counts here too."""
+        self._leader = level
+        self.watch.record("refine", seconds_refining)
 
     def refine(self, mesh: AdaptiveMesh, bisections: Array) -> AdaptiveMesh:
         """Return the leader's mesh."""
-        return self.leader.solution.mesh
+        return self._leader.solution.mesh
 
     def reason(self, number: int, mesh: AdaptiveMesh, assessment: Assessment | None) -> str | None:
         """Stop when the leader does."""
-        return self.leader.reason
+        return self._leader.reason
 
 
 def _rows(
@@ -199,8 +204,7 @@ def _rows(
             print(f"on the meshes of {leading.upper()}", flush=True)
         followed = cycle(follower, follower.reason, [], Start(mesh))
         for level in distinct_levels(leader, mesh):
-            follower.leader = level
-            follower.watch.phases["refine"] = leader.watch.phases["refine"]
+            follower.follow(level, leader.watch.phases["refine"])
             pair = {leading: level, following: next(followed)}
             shared = _shared_columns(pair["fvm"], pair["fem"])
             for method in pair if is_shared else [leading]:

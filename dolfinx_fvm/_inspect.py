@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.checks import point_text
-from dolfinx_fvm._backend.parallel import extremes, reduce
+from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.groups import Groups
@@ -73,8 +73,7 @@ def _section(title: str, lines: Sequence[str]) -> list[str]:
 
 def _extent(layout: Layout) -> str:
     """Write the bounding box. Collective."""
-    ends = [extremes(layout.comm, axis) for axis in layout.x.T[: layout.dim]]
-    lowest, highest = np.transpose(ends)
+    lowest, highest = np.transpose(layout.bounding_box())
     return f"{point_text(lowest)} to {point_text(highest)}"
 
 

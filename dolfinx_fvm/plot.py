@@ -1,21 +1,11 @@
 """Pictures with matplotlib (the extra `[plot]`). They need no screen, and do not use pyplot.
 
-Each function but `animation` returns a matplotlib `Figure`, and takes these keywords:
-
-- `title`: Text above the picture, shown as it is.
-- `axes`: Matplotlib axes to draw into, instead of a new figure.
-- `path`: A file to save the figure to, in the format of its suffix.
-- `overwrite`: Replace that file if it exists.
-
-All but `convergence`, `goal` and `history` are collective. Rank 0 gathers what is shown, draws, and
-alone reads these keywords. The other ranks get None.
+Each function but `animation` returns a matplotlib `Figure`. All but `convergence`, `goal` and
+`history` are collective. Rank 0 gathers what is shown, draws, and alone reads `title`, `axes`,
+`path` and `overwrite`. The other ranks get None for the figure.
 
 `mesh`, `solution`, `indicators` and `animation` show a 1D mesh by a graph over x, and a 3D mesh by
-its surface. They also take:
-
-- `cut`: Show a plane through a 3D mesh instead, such as `("z", 0.5)` or `(point, normal)`.
-- `view`: `(elevation, azimuth)` in degrees, from which a surface is seen.
-- `zoom`: `(point, radius)`, to magnify in an inset beside a 2D or 3D picture.
+its surface or by a `cut`.
 """
 
 import contextlib
@@ -30,15 +20,10 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_fvm._backend.checks import (
-    check_choice,
-    check_flag,
-    check_number,
-    checked_squares,
-    point_text,
-)
+from dolfinx_fvm._backend.checks import check_choice, check_flag, check_number, point_text
 from dolfinx_fvm._backend.files import PathLike, claim
 from dolfinx_fvm._backend.parallel import together
+from dolfinx_fvm._estimate.estimator import checked_squares
 from dolfinx_fvm._loop.history import History
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, as_adaptive, forest_of
 from dolfinx_fvm._mesh.request import bisection_counts
@@ -82,10 +67,10 @@ def convergence(
             half-width of a goal's interval, where a history has these.
         slopes: The slopes of the triangles. By default they are those of -1/3, -1/2, -2/3, -1,
             -4/3, -3/2, -2, -3 and -4 that are within 0.05 of a curve's fitted rate, or within 5%.
-        title: See the module.
-        axes: Likewise.
-        path: Likewise.
-        overwrite: Likewise.
+        title: Text above the picture, shown as it is.
+        axes: Matplotlib axes to draw into, instead of a new figure.
+        path: A file to save the figure to, in the format of its suffix.
+        overwrite: Replace the file at `path` if it exists.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -122,10 +107,10 @@ def goal(
 
     Args:
         histories: One history of a run with a goal, several by their names, or a `Sweep`.
-        title: See the module.
-        axes: Likewise.
-        path: Likewise.
-        overwrite: Likewise.
+        title: Text above the picture, shown as it is.
+        axes: Matplotlib axes to draw into, instead of a new figure.
+        path: A file to save the figure to, in the format of its suffix.
+        overwrite: Replace the file at `path` if it exists.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -160,10 +145,10 @@ def history(
     Args:
         history: That of a run in time.
         species: The one whose balance is drawn. By default it is that of all together.
-        title: See the module.
+        title: Text above the picture, shown as it is.
         axes: Four axes, one for each panel.
-        path: See the module.
-        overwrite: Likewise.
+        path: A file to save the figure to, in the format of its suffix.
+        overwrite: Replace the file at `path` if it exists.
 
     Example:
         >>> rod = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 4)
@@ -238,13 +223,16 @@ def mesh(
         reference_edges: Draw a line in each triangle beside the edge that bisection cuts next.
         marked: Fill these cells, given as local indices of owned cells like `Level.marked_cells`.
         ranks: Colour each cell by its owner.
-        cut: See the module.
-        view: Likewise.
-        zoom: Likewise.
-        title: Likewise.
-        axes: Likewise.
-        path: Likewise.
-        overwrite: Likewise.
+        cut: Show a plane through a 3D mesh, such as `("z", 0.5)` or `(point, normal)`.
+        view: `(elevation, azimuth)` in degrees, from which a surface is seen.
+        zoom: `(point, radius)`, to magnify in an inset beside a 2D or 3D picture.
+        title: Text above the picture, shown as it is.
+        axes: Matplotlib axes to draw into, instead of a new figure.
+        path: A file to save the figure to, in the format of its suffix.
+        overwrite: Replace the file at `path` if it exists.
+
+    Returns:
+        The figure on rank 0, and None on the other ranks.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -302,13 +290,16 @@ def solution(
         solution: The solution.
         surface: Draw its graph over a 2D mesh or a cut, in perspective. Given `axes` then need
             `projection="3d"`.
-        cut: See the module.
-        view: Likewise.
-        zoom: Likewise.
-        title: Likewise.
-        axes: Likewise.
-        path: Likewise.
-        overwrite: Likewise.
+        cut: Show a plane through a 3D mesh, such as `("z", 0.5)` or `(point, normal)`.
+        view: `(elevation, azimuth)` in degrees, from which a surface is seen.
+        zoom: `(point, radius)`, to magnify in an inset beside a 2D or 3D picture.
+        title: Text above the picture, shown as it is.
+        axes: Matplotlib axes to draw into, instead of a new figure.
+        path: A file to save the figure to, in the format of its suffix.
+        overwrite: Replace the file at `path` if it exists.
+
+    Returns:
+        The figure on rank 0, and None on the other ranks.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -355,13 +346,16 @@ def line(
     Args:
         solution: The solution.
         start: The first point, the same on all ranks.
-        end: The last point, likewise.
+        end: The last point, the same on all ranks.
         samples: The number of points, which are evenly spaced.
         label: The curve's name in a legend, for several curves in the same `axes`.
-        title: See the module.
-        axes: Likewise.
-        path: Likewise.
-        overwrite: Likewise.
+        title: Text above the picture, shown as it is.
+        axes: Matplotlib axes to draw into, instead of a new figure.
+        path: A file to save the figure to, in the format of its suffix.
+        overwrite: Replace the file at `path` if it exists.
+
+    Returns:
+        The figure on rank 0, and None on the other ranks.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -414,13 +408,16 @@ def indicators(
         squared: The squares of the indicators on the owned cells, like `Estimate.eta2` or
             `error_bound(solution).squared`. Their roots are drawn.
         label: Text beside the colour bar.
-        cut: See the module.
-        view: Likewise.
-        zoom: Likewise.
-        title: Likewise.
-        axes: Likewise.
-        path: Likewise.
-        overwrite: Likewise.
+        cut: Show a plane through a 3D mesh, such as `("z", 0.5)` or `(point, normal)`.
+        view: `(elevation, azimuth)` in degrees, from which a surface is seen.
+        zoom: `(point, radius)`, to magnify in an inset beside a 2D or 3D picture.
+        title: Text above the picture, shown as it is.
+        axes: Matplotlib axes to draw into, instead of a new figure.
+        path: A file to save the figure to, in the format of its suffix.
+        overwrite: Replace the file at `path` if it exists.
+
+    Returns:
+        The figure on rank 0, and None on the other ranks.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
@@ -472,11 +469,11 @@ def animation(
         mesh: Draw the mesh too.
         frames: How many reach from the first step to the run's `until`, or to the end of a list.
         seconds: How long the animation plays.
-        cut: See the module.
-        view: Likewise.
-        zoom: Likewise.
+        cut: Show a plane through a 3D mesh, such as `("z", 0.5)` or `(point, normal)`.
+        view: `(elevation, azimuth)` in degrees, from which a surface is seen.
+        zoom: `(point, radius)`, to magnify in an inset beside a 2D or 3D picture.
         title: Text before the time.
-        overwrite: See the module.
+        overwrite: Replace the file at `path` if it exists.
 
     Example:
         >>> rod = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 4)

@@ -1,6 +1,19 @@
-"""Meshes from other projects, against the measures in their manifest."""
+"""Meshes from other projects, against the measures in their manifest.
+
+They are not part of this repository. Set FVM_MESH_COLLECTION to a folder that holds the mesh files,
+among them all that are named below, and `MANIFEST.tsv`. That has a header, a row for each file,
+and at least these columns, with tabs between them:
+
+- `file`: The file's name.
+- `n_cells`: The number of cells.
+- `total_measure`, `boundary_measure`: The measures of the domain and of its boundary.
+- `cell_tags`, `facet_tags`: `none`, or the groups with "; " between them. A group of cells is like
+  `8:steel:measure=0.55`, with its tag and its name, which may be empty. A group of facets also
+  counts its interior facets, like `6:inlet:measure=1.6:interior=0`.
+"""
 
 import csv
+import os
 import warnings
 from pathlib import Path
 
@@ -10,10 +23,10 @@ import pytest
 import dolfinx_fvm as fvm
 from helpers import cell_count, measure, scattered
 
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "meshes"
-if not FOLDER.is_dir():
-    pytest.skip("the collection of meshes is absent", allow_module_level=True)
+if not os.environ.get("FVM_MESH_COLLECTION"):
+    pytest.skip("FVM_MESH_COLLECTION is not set", allow_module_level=True)
 
+FOLDER = Path(os.environ["FVM_MESH_COLLECTION"]).resolve()
 with (FOLDER / "MANIFEST.tsv").open() as manifest:
     ROWS = {row["file"]: row for row in csv.DictReader(manifest, delimiter="\t")}
 REFUSED = {

@@ -6,12 +6,6 @@ import math
 import numbers
 from collections.abc import Collection, Iterable
 
-from mpi4py import MPI
-
-import numpy as np
-
-from dolfinx_fvm._backend.arrays import Array
-
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not one of the choices."""
@@ -45,35 +39,6 @@ def check_number(name: str, value: object, whole: bool = False, zero: bool = Fal
         raise ValueError(f"{name} must be {wanted} and finite, but is {value}.")
     if whole and not (is_integer(value) or x.is_integer()):
         raise ValueError(f"{name} must be a whole number, but is {value}.")
-
-
-def checked_squares(
-    comm: MPI.Intracomm, squared: object, owned: int | None, name: str = "squared"
-) -> Array:
-    """Return a user's squared indicators as floats, or refuse them. Not collective.
-
-    There must be one for each of the `owned` cells, unless their number is unknown.
-    """
-    values = np.asarray(squared)
-    if values.ndim != 1 or values.dtype.kind not in "fiu":
-        raise ValueError(
-            f"{name} must be an array with one real number per owned cell, not "
-            f"{type(squared).__name__} of {values.dtype} with the shape {values.shape}."
-        )
-    if owned is not None and values.size != owned:
-        raise ValueError(
-            f"{name} must be one number per owned cell, without ghosts, but rank {comm.rank} has "
-            f"{values.size} for its {owned} cells."
-        )
-    values = values.astype(np.float64)
-    is_good = np.isfinite(values) & (values >= 0)
-    if not is_good.all():
-        cell = is_good.argmin()
-        raise ValueError(
-            f"Squared indicators must be finite and not negative, but cell {cell} of rank "
-            f"{comm.rank} has {values[cell]}."
-        )
-    return values
 
 
 def is_integer(value: object) -> bool:

@@ -20,6 +20,10 @@ class Stopwatch:
         yield
         self.phases[phase] += time.perf_counter() - start
 
+    def record(self, phase: str, seconds: float) -> None:
+        """Set all the seconds of a phase that was timed elsewhere."""
+        self.phases[phase] = seconds
+
     @property
     def total(self) -> float:
         """The seconds of all phases."""

@@ -85,7 +85,7 @@ def distances(medium: Medium, system: System, function: Function, moments: Array
     return Distances(*result.T.clip(min=0))
 
 
-def terms_of(
+def bound_terms(
     medium: Medium, residual: Residual, flux: Balanced, found: Distances, sides: Sides
 ) -> Terms:
     """Return the terms for the `distances` of a function.

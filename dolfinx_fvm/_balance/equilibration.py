@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._balance.balancing import Balanced, Balancer
-from dolfinx_fvm._balance.distance import Terms, distances, terms_of
+from dolfinx_fvm._balance.distance import Terms, bound_terms, distances
 from dolfinx_fvm._balance.improving import improved
 from dolfinx_fvm._balance.lifting import Lifting, lifting
 from dolfinx_fvm._balance.medium import Medium
@@ -56,7 +56,7 @@ class Equilibration:
         self.minimiser: Minimiser = like.minimiser if like else Minimiser(self.medium, residual)
         flux = self.balancer.balanced(system, u, residual)
         found = distances(self.medium, system, function, flux.moments)
-        terms = terms_of(self.medium, residual, flux, found, residual.sides)
+        terms = bound_terms(self.medium, residual, flux, found, residual.sides)
         lifted = lifting(self.medium, system, function, residual.sides)
         self.first = Pair(function, residual, flux, terms, lifted)
         self.norm = math.sqrt(self.total(found.function))
@@ -101,5 +101,5 @@ class Equilibration:
     def _measured(self, pair: Pair) -> Pair:
         """Return a pair with the terms of its own function and flux."""
         found = distances(self.medium, self.system, pair.function, pair.flux.moments)
-        terms = terms_of(self.medium, self.first.residual, pair.flux, found, pair.residual.sides)
+        terms = bound_terms(self.medium, self.first.residual, pair.flux, found, pair.residual.sides)
         return pair._replace(terms=terms)

@@ -15,10 +15,9 @@ from dolfinx_fvm._algebra.operator import with_entries
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import any_rank, first_found, reduce, together
 from dolfinx_fvm._backend.warn import warn
-from dolfinx_fvm._discrete.measure import near_vertex_rule
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._dual.quadrature import simplex_rule
+from dolfinx_fvm._dual.quadrature import near_vertex_rule, simplex_rule
 from dolfinx_fvm._mesh.topology import facet_vertices, height
 
 

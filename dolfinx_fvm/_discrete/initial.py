@@ -91,7 +91,7 @@ class Formula:
             return np.zeros(layout.owned)
         state = self._symbols.state
         inputs = Inputs(layout.x, layout.cells, {**self.data(space), state: space.field(u)})
-        squares, sizes = space.evaluate(self._errors, inputs, space.owned_cells).T
+        squares, sizes = space.evaluate_unchecked(self._errors, inputs, space.owned_cells).T
         return np.nan_to_num(squares / sizes, posinf=0) * space.volumes[: layout.owned]
 
     def _weights(self, space: Space, seen: Array) -> Array:

@@ -15,7 +15,7 @@ from dolfinx_fvm._backend.checks import is_integer
 from dolfinx_fvm._backend.element import DEGREES, lagrange
 from dolfinx_fvm._backend.kernels.kernel import Evaluator, Kernel
 from dolfinx_fvm._dual.geometry import centroid, facet_centroid
-from dolfinx_fvm._dual.quadrature import Rule, simplex_rule, vertex_rule
+from dolfinx_fvm._dual.quadrature import Rule, simplex_rule
 from dolfinx_fvm._problem.expressions import is_cellwise_constant
 from dolfinx_fvm._problem.law import Law
 
@@ -29,12 +29,6 @@ def check_degree(degree: object) -> None:
     """Refuse a degree that we do not have."""
     if not is_integer(degree) or degree not in DEGREES:
         raise ValueError(f"degree must be 1, 2 or 3, not {degree!r}.")
-
-
-def near_vertex_rule(d: int) -> Rule:
-    """Return the vertex rule, with its points just inside, as data may jump on the sides."""
-    vertices = vertex_rule(d)
-    return Rule(0.999 * vertices.points + 0.001 / (d + 1), vertices.weights)
 
 
 class Graded(NamedTuple):

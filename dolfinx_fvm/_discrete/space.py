@@ -268,7 +268,7 @@ class Space:
                 yield kernel.large, batch.compress(~is_small, 0)
                 yield kernel.small, batch.compress(is_small, 0)
 
-    def evaluate(self, kernel: Graded, inputs: Inputs, entities: Array) -> Array:
+    def evaluate_unchecked(self, kernel: Graded, inputs: Inputs, entities: Array) -> Array:
         """Return the results (n, size) for entities in their order, finite or not."""
         result = np.empty((len(entities), kernel.size))
         is_facets = entities.ndim == 2

@@ -51,6 +51,12 @@ def vertex_rule(d: int) -> Rule:
     return Rule(np.eye(d + 1, d, -1), np.full(d + 1, 1 / math.factorial(d + 1)))
 
 
+def near_vertex_rule(d: int) -> Rule:
+    """Return the vertex rule, with its points just inside, as data may jump on the sides."""
+    vertices = vertex_rule(d)
+    return Rule(0.999 * vertices.points + 0.001 / (d + 1), vertices.weights)
+
+
 def mean_rule(first: Rule, second: Rule) -> Rule:
     """Return the rule that has the points of two others, and the mean of their results."""
     points = np.vstack([first.points, second.points])

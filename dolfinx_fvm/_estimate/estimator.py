@@ -14,7 +14,6 @@ import numpy.typing as npt
 
 from dolfinx_fvm._algebra.linear_solver import Tolerance
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.checks import checked_squares
 from dolfinx_fvm._backend.parallel import reduce, together, together_with_user
 from dolfinx_fvm._estimate.goals import Answer
 from dolfinx_fvm._mesh.adaptive import forest_of
@@ -147,3 +146,32 @@ def _agreed(comm: MPI.Intracomm, columns: dict[str, float]) -> dict[str, float]:
 
 def _differ(a: float, b: float) -> bool:
     return not math.isclose(a, b, rel_tol=1e-12) and not (math.isnan(a) and math.isnan(b))
+
+
+def checked_squares(
+    comm: MPI.Intracomm, squared: object, owned: int | None, name: str = "squared"
+) -> Array:
+    """Return a user's squared indicators as floats, or refuse them. Not collective.
+
+    There must be one for each of the `owned` cells, unless their number is unknown.
+    """
+    values = np.asarray(squared)
+    if values.ndim != 1 or values.dtype.kind not in "fiu":
+        raise ValueError(
+            f"{name} must be an array with one real number per owned cell, not "
+            f"{type(squared).__name__} of {values.dtype} with the shape {values.shape}."
+        )
+    if owned is not None and values.size != owned:
+        raise ValueError(
+            f"{name} must be one number per owned cell, without ghosts, but rank {comm.rank} has "
+            f"{values.size} for its {owned} cells."
+        )
+    values = values.astype(np.float64)
+    is_good = np.isfinite(values) & (values >= 0)
+    if not is_good.all():
+        cell = is_good.argmin()
+        raise ValueError(
+            f"Squared indicators must be finite and not negative, but cell {cell} of rank "
+            f"{comm.rank} has {values[cell]}."
+        )
+    return values

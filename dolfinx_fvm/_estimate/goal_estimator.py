@@ -27,25 +27,25 @@ _STILL_TO_MOVE = 2  # Times what the value has moved over the last two levels.
 
 
 class GoalEstimator:
-    """The `Estimator` that encloses a goal. It sees the levels in their order. It is collective.
-
-    Attributes:
-        earlier: The goal's values on the levels before this one, which the loop provides.
-    """
+    """The `Estimator` that encloses a goal. It sees the levels in their order. It is collective."""
 
     def __init__(self, goal: Goal, solver: Solver, options: Options | None) -> None:
         """Take the run's solver, whose matrix also serves a dual problem without convection."""
         self._goal = goal
         self._solver = solver
         self._options = options
-        self.earlier: Sequence[float] = ()
         self._dual: Dual | None = None
         self._functionals: dict[bool, Functional] = {}
         self._own_solver: Solver | None = None
         self._latest: tuple[int, Array] | None = None  # A level's identity, and z there.
 
-    def __call__(self, solution: Solution) -> Assessment:
-        """Solve the dual problem, and weigh the residuals."""
+    def __call__(self, solution: Solution, earlier: Sequence[float] = ()) -> Assessment:
+        """Solve the dual problem, and weigh the residuals.
+
+        Args:
+            solution: The level's solution.
+            earlier: The goal's values on the levels before this one.
+        """
         approximation = approximation_of(solution)
         system = approximation.system
         if self._dual is None:
@@ -81,7 +81,7 @@ class GoalEstimator:
         width = primal.total(widths)
         if _is_convective(primal):
             # The indicators underrate a plume that is smeared, whose value still moves.
-            moves = [abs(value - each) for each in self.earlier[-2:]]
+            moves = [abs(value - each) for each in earlier[-2:]]
             width = max(width, _STILL_TO_MOVE * max(moves, default=abs(value)))
         noise = primal.round_off * dual.norm + dual.round_off * primal.norm
         noise += 1e-14 * (abs(value) + primal.total(np.abs(corrected.values)))

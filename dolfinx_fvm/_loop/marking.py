@@ -13,8 +13,8 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_fvm._backend.arrays import Array, dot
-from dolfinx_fvm._backend.checks import checked_squares
 from dolfinx_fvm._backend.parallel import offset, private, reduce, together
+from dolfinx_fvm._estimate.estimator import checked_squares
 from dolfinx_fvm._loop.selection import leading
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh
 from dolfinx_fvm._mesh.topology import centroid_heights

@@ -52,7 +52,7 @@ class Restart:
         stored = Stored(solutions_of(level), row)
         if callable(stages.settings.estimator):
             self._check_estimator(stored)
-        stages.watch.phases["before the restart"] = row.seconds
+        stages.watch.record("before the restart", row.seconds)
         if stages.settings.verbose and stages.comm.rank == 0:
             print(f"continuing from level {row.level}", flush=True)
         return Start(stored.solution.mesh, self.history[:-1], stored)

@@ -109,9 +109,10 @@ class Stages:
 
     def estimate(self, solution: AnySolution, earlier: History) -> Assessment:
         """Call the estimator for the level after those of a history."""
-        if isinstance(self.estimator, GoalEstimator):
-            self.estimator.earlier = [vars(row)["goal"] for row in earlier]
         with self.watch("estimate"):
+            if isinstance(self.estimator, GoalEstimator):
+                (only,) = species_of(solution)
+                return self.estimator(only, [vars(row)["goal"] for row in earlier])
             return self.estimator(solution)
 
     def tolerance(self, assessment: Assessment) -> Tolerance:

@@ -13,7 +13,7 @@ from dolfinx_fvm._backend import cpp
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.checks import point_text
 from dolfinx_fvm._backend.halo import Halo
-from dolfinx_fvm._backend.parallel import any_rank, reduce
+from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce
 from dolfinx_fvm._mesh import topology
 from dolfinx_fvm._mesh.patch import Cells, unsigned
 from dolfinx_fvm._mesh.places import lowest_place
@@ -92,6 +92,16 @@ class Layout:
         if self.nodes is None:
             return self.cells
         return self.space.dofmap.list.reshape(self.cells.shape)
+
+    def bounding_box(self) -> list[tuple[float, float]]:
+        """Return the least and the greatest value of each of the d coordinates. Collective."""
+        return [extremes(self.comm, values) for values in self.x.T[: self.dim]]
+
+    def shared_vertices(self) -> Array:
+        """Flag the vertices, owned and ghost, at which this rank and another both own a cell."""
+        is_shared = np.zeros(self.vertex_halo.size, bool)
+        is_shared[self.sharing[:, 0]] = True
+        return is_shared
 
     def sorted_positions(self) -> Array:
         """Return where each Maubach vertex (owned, d + 1) stands in `cells`."""

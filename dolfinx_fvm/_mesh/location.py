@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.loops import Loops
-from dolfinx_fvm._backend.parallel import extremes, reduce
+from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._mesh import topology
 from dolfinx_fvm._mesh.layout import Layout
 
@@ -86,17 +86,12 @@ def locate(layout: Layout, points: Array) -> Located:
 
 def bounding_box_text(layout: Layout) -> str:
     """Write the mesh's bounding box for an error message. Collective."""
-    return " × ".join(f"[{low:.9g}, {high:.9g}]" for low, high in _bounding_box(layout))
-
-
-def _bounding_box(layout: Layout) -> list[tuple[float, float]]:
-    """Return the least and the greatest value of each of the d coordinates. Collective."""
-    return [extremes(layout.comm, values) for values in layout.x.T[: layout.dim]]
+    return " × ".join(f"[{low:.9g}, {high:.9g}]" for low, high in layout.bounding_box())
 
 
 def _extent(layout: Layout) -> float:
     """Return the longest side of the mesh's bounding box. Collective."""
-    return max(greatest - least for least, greatest in _bounding_box(layout))
+    return max(greatest - least for least, greatest in layout.bounding_box())
 
 
 def _search(layout: Layout, points: Array, rows: Array, reach: float, found: _Candidates) -> None:

@@ -150,8 +150,7 @@ def _on_border(
 
     Those are the nodes between shared vertices. The key hashes these, and counts the part's nodes.
     """
-    is_shared = np.zeros(layout.vertex_halo.size, bool)
-    is_shared[layout.sharing[:, 0]] = True
+    is_shared = layout.shared_vertices()
     near = topology.cells_with(cells, is_shared, at_least=1)
     cell, local = np.nonzero(~(~is_shared[cells[near]] @ pattern.supports.T))
     candidates = near[cell].astype(np.int64) * pattern.width + local

@@ -127,9 +127,7 @@ def with_vertex_ghosts(layout: Layout) -> Layout:
     """
     corners = layout.cells[: layout.owned]
     sharing = layout.sharing
-    is_shared = np.zeros(layout.vertex_halo.size, bool)
-    is_shared[sharing[:, 0]] = True
-    near = topology.cells_with(corners, is_shared, at_least=1)
+    near = topology.cells_with(corners, layout.shared_vertices(), at_least=1)
     i, j = join(corners[near].ravel(), sharing[:, 0])
     pairs = _distinct_pairs(sharing[j, 1], near[i // corners.shape[1]])
     return _with_cells(corners, layout.state, layout.x, layout.vertex_halo, sharing, pairs)

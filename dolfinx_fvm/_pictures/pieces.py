@@ -24,7 +24,7 @@ _BATCH = 2**14  # Pieces in which the basis is evaluated at a time.
 
 
 @dataclass(frozen=True)
-class Pieces:
+class CellPieces:
     """Triangles or intervals in owned cells, whose corners lie on the cells' edges.
 
     Attributes:
@@ -66,7 +66,7 @@ class Pieces:
         return (1 - shares) * is_start + shares * is_end
 
 
-def whole_cells(layout: Layout) -> Pieces:
+def whole_cells(layout: Layout) -> CellPieces:
     """Return the owned intervals, or the owned triangles with the reference edge first."""
     state = layout.state
     vertices = state.simplices
@@ -75,7 +75,7 @@ def whole_cells(layout: Layout) -> Pieces:
     return _between_vertices(np.arange(layout.owned), vertices)
 
 
-def surface(layout: Layout) -> Pieces:
+def surface(layout: Layout) -> CellPieces:
     """Return the boundary facets of the owned tetrahedra, anticlockwise from outside."""
     cells, vertices, opposite = _boundary(layout)
     x = layout.x
@@ -84,7 +84,7 @@ def surface(layout: Layout) -> Pieces:
     return _between_vertices(cells, np.where(is_outward[:, None], vertices, vertices[:, ::-1]))
 
 
-def section(layout: Layout, plane: Plane) -> Pieces:
+def section(layout: Layout, plane: Plane) -> CellPieces:
     """Return the triangles in which a plane meets the owned tetrahedra.
 
     A facet in the plane comes once: from the cell below it, or else from the cell above.
@@ -98,7 +98,7 @@ def section(layout: Layout, plane: Plane) -> Pieces:
     cells, vertices, opposite = _boundary(layout)
     is_floor = (heights[vertices] == 0).all(axis=1) & (heights[opposite] > 0)
     parts.append(_between_vertices(cells[is_floor], vertices[is_floor]))
-    return Pieces(
+    return CellPieces(
         np.concatenate([part.cells for part in parts]),
         np.concatenate([part.starts for part in parts]),
         np.concatenate([part.ends for part in parts]),
@@ -116,7 +116,7 @@ def _heights(x: Array, plane: Plane) -> Array:
 
 def _crossings(
     layout: Layout, heights: Array, cells: Array, edges: list[tuple[int, int]], is_edge: list[bool]
-) -> Pieces:
+) -> CellPieces:
     """Return one of `_TRIANGLES` in each of the cells, unless it has no area."""
     vertices = layout.cells[cells]
     vertices = np.take_along_axis(vertices, heights[vertices].argsort(axis=1), axis=1)
@@ -132,7 +132,7 @@ def _crossings(
     # A quadrilateral then loses one half, and its diagonal becomes a side.
     touches = heights[vertices[:, 2:3]] == 0
     flags = np.array(is_edge) | touches
-    return Pieces(
+    return CellPieces(
         cells[has_area], starts[has_area], ends[has_area], shares[has_area], flags[has_area]
     )
 
@@ -144,7 +144,7 @@ def _boundary(layout: Layout) -> tuple[Array, Array, Array]:
     return cells, vertices, layout.cells[cells, facets]
 
 
-def _between_vertices(cells: Array, vertices: Array) -> Pieces:
+def _between_vertices(cells: Array, vertices: Array) -> CellPieces:
     shares = np.zeros(vertices.shape)
     is_edge = np.ones(vertices.shape, bool)
-    return Pieces(cells, vertices, vertices, shares, is_edge)
+    return CellPieces(cells, vertices, vertices, shares, is_edge)

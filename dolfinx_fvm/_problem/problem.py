@@ -10,9 +10,9 @@ from ufl.classes import Expr
 from dolfinx_fvm._mesh.groups import Tag
 
 #: Numbers or UFL, in nested lists if they make a tensor. `Constant` and `Function` are UFL.
-type Value = npt.ArrayLike | Expr | Sequence[Value]
-#: A value, or a function of UFL's `x`, and perhaps of t and the species, that returns one.
-type Datum = Value | Callable[..., Value]
+type Quantity = npt.ArrayLike | Expr | Sequence[Quantity]
+#: A quantity, or a function of UFL's `x`, and perhaps of t and the species, that returns one.
+type Datum = Quantity | Callable[..., Quantity]
 #: One datum for all places, or one for each tag.
 type Coefficient = Datum | Mapping[Tag, Datum]
 
@@ -94,7 +94,7 @@ class Problem:
     storage: Coefficient | None = None
 
     @classmethod
-    def manufactured(cls, u: Callable[..., Value], **coefficients: Any) -> "Problem":
+    def manufactured(cls, u: Callable[..., Quantity], **coefficients: Any) -> "Problem":
         """Return the problem whose solution is u, a function of UFL's `x` and perhaps of `t`.
 
         The source and all boundary values follow from u. Where A jumps, the flux of u must not.

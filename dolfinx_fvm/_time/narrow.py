@@ -14,10 +14,10 @@ from ufl.core.expr import Expr
 from dolfinx_fvm._backend.arrays import Array, sum_by
 from dolfinx_fvm._backend.kernels.kernel import Kernel
 from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce
-from dolfinx_fvm._discrete.measure import Graded, near_vertex_rule
+from dolfinx_fvm._discrete.measure import Graded
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._dual.quadrature import Rule
+from dolfinx_fvm._dual.quadrature import Rule, near_vertex_rule
 from dolfinx_fvm._problem.conditions import Condition
 from dolfinx_fvm._problem.sources import FacetSource
 from dolfinx_fvm._review.sources import can_hide, cells_that_miss
@@ -92,7 +92,7 @@ class NarrowSources:
         space = system.space
         owned = space.layout.owned
         cells = entities if entities.ndim == 1 else entities[:, 0]
-        found = space.evaluate(kernel, system.inputs(), entities)
+        found = space.evaluate_unchecked(kernel, system.inputs(), entities)
         misfits, squares, measures = np.nan_to_num(found, posinf=0).T
         misfits = np.abs(misfits)
         widths = space.volumes[cells] ** (1 / space.layout.dim)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from dolfinx_fvm._backend.checks import check_choice
 from dolfinx_fvm._backend.files import PathLike
 from dolfinx_fvm._backend.parallel import private, together
+from dolfinx_fvm._backend.warn import warn
 from dolfinx_fvm._io.read import formats, points, selection
 from dolfinx_fvm._io.read.cells import create_mesh
 from dolfinx_fvm._io.read.contents import Contents
@@ -95,9 +96,9 @@ def read_mesh(
     mesh = with_point_groups(mesh, point_groups)
     # After the last collective call: a filter may turn a warning into an error on one rank only.
     for note in dict.fromkeys(contents.notes):
-        warnings.warn(f"{path}: {note}", stacklevel=2)
+        warn(f"{path}: {note}")
     for warning in caught:
-        warnings.warn(f"{path}: {warning.message}", warning.category, stacklevel=2)
+        warn(f"{path}: {warning.message}", warning.category)
     return mesh
 
 
