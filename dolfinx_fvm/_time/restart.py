@@ -81,7 +81,7 @@ class Restart:
         self._check_initial_values(run["initial values"])
         self._checkpoint.check_data(self._earlier_data(row.t), run["earlier data"])
         state = self._stored_state(run, row.t)
-        march.watch.phases["before the restart"] = row.seconds
+        march.watch.record("before the restart", row.seconds)
 
         # Whatever a record has that was not stored is as at the start of a run.
         space = state.grid.space
