@@ -10,27 +10,26 @@
 # cells, the central flux makes it oscillate. The limited flux stays closest to that range, and is
 # of second order. The weighted flux, which is the default, is linear but smears.
 
-from pathlib import Path
-
 from mpi4py import MPI
 
 from matplotlib.figure import Figure
 
 import dolfinx_fvm as fvm
 
-comm, out = MPI.COMM_WORLD, Path("out/layer")
+comm = MPI.COMM_WORLD
 problem, mesh = fvm.benchmarks.load("layer", comm, epsilon=0.01)
+left, right = Figure(figsize=(9, 3.8), layout="constrained").subplots(1, 2)
 
 # The exact solution lies between -1 and 1.
 coarse = mesh.refine(bisections=2)
 peak = {}
 for flux in ("limited", "weighted", "central"):
-    u = fvm.solve(problem, coarse, convection=flux).u
-    peak[flux] = comm.allreduce(abs(u.x.array).max(initial=0), MPI.MAX)
+    solution = fvm.solve(problem, coarse, convection=flux)
+    least, greatest = solution.extrema()
+    peak[flux] = max(-least, greatest)
+    fvm.plot.line(solution, (-1, -1), (1, 1), label=flux, title="Coarse, on x = y", axes=left)
 
-last = fvm.adapt(problem, mesh, convection="limited", max_cells=5000)
-
-# That run refines where errors are carried on. For the energy error alone, take the weighted flux.
+# Adaptivity resolves the layers. With the weighted flux, it aims at the energy error alone.
 adaptive = fvm.adapt(problem, mesh, max_cells=20_000, verbose=False)
 uniform = fvm.adapt(problem, mesh, uniform=True, max_cells=15_000, verbose=False)
 gain = uniform.history[-1].error / adaptive.history[-1].error
@@ -38,12 +37,8 @@ if comm.rank == 0:
     print(f"the uniform mesh has {gain:.1f} times the error of the adaptive one")
     print("largest |u| when coarse:", *(f"{flux} {value:.2f}" for flux, value in peak.items()))
 
-panels = Figure(figsize=(12, 3.6), layout="constrained").subplots(1, 3)
-fvm.plot.solution(last.solution, axes=panels[0])
-fvm.plot.mesh(last.solution.mesh, axes=panels[1])
-fvm.plot.indicators(
-    last.solution.mesh, last.estimate.eta2, axes=panels[2], path=out / "layer.png", overwrite=True
-)
+picture = "out/layer/layer.png"
+fvm.plot.mesh(adaptive.solution.mesh, title="Adapted", axes=right, path=picture, overwrite=True)
 
 assert peak["central"] > 2 * peak["weighted"] > 2 * peak["limited"]
 assert gain > 3
