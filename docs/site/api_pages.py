@@ -70,8 +70,11 @@ def _escape(*arguments: Any) -> None:
     """Mend what reStructuredText would misread: the bars of a norm, and a plural after code."""
     lines = arguments[-1]
     lines[:] = [line for line in lines if not line.startswith(":vartype")]  # Types are private.
+    is_example = False
     for number, line in enumerate(lines):
-        if not line.lstrip().startswith((">>>", "...")):
+        # An example and its output last up to an empty line.
+        is_example = line.lstrip().startswith(">>>") or (is_example and bool(line.strip()))
+        if not is_example:
             lines[number] = re.sub(r"(`[^`]*`)(\w?)|\|", _escaped, line)
 
 
@@ -82,7 +85,16 @@ def _escaped(found: re.Match[str]) -> str:
     return rf"{code}\ {letter}" if letter else code
 
 
+def _name_the_communicator(*arguments: Any) -> tuple[str | None, str | None]:
+    """Show the default of `comm` as a user would write it."""
+    *_, signature, result = arguments
+    if signature:
+        signature = re.sub(r"<mpi4py[^>]*>", "MPI.COMM_WORLD", signature)
+    return signature, result
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     """Join Sphinx as an extension."""
     app.connect("autodoc-process-docstring", _escape)
+    app.connect("autodoc-process-signature", _name_the_communicator)
     return {"parallel_read_safe": True}

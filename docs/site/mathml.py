@@ -11,8 +11,9 @@ from sphinx.writers.html5 import HTML5Translator
 _LOG = logging.getLogger(__name__)
 
 
-def _mathml(node: nodes.Element, display: str) -> str:
-    markup = convert(node.astext(), display=display)
+def _mathml(latex: str, node: nodes.Element, display: str) -> str:
+    # As a superscript, a prime would be raised twice.
+    markup = convert(latex.replace("'", "\N{PRIME}"), display=display)
     if "\\" in markup or "<mi>&</mi>" in markup:
         _LOG.warning("This formula has a command that MathML lacks.", location=node)
     # A browser would space bars and slashes like the operators between two terms.
@@ -22,12 +23,14 @@ def _mathml(node: nodes.Element, display: str) -> str:
 
 
 def _inline(writer: HTML5Translator, node: nodes.math) -> None:
-    writer.body.append(_mathml(node, "inline"))
+    writer.body.append(_mathml(node.astext(), node, "inline"))
     raise nodes.SkipNode
 
 
 def _block(writer: HTML5Translator, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="formula">{_mathml(node, "block")}</div>')
+    """Write the parts between wide spaces one by one, so that a phone can wrap them."""
+    parts = [_mathml(part, node, "block") for part in node.astext().split(r"\qquad")]
+    writer.body.append(f'<div class="formula">{"".join(parts)}</div>')
     raise nodes.SkipNode
 
 

@@ -35,7 +35,7 @@ def flux_form(
         v: A P1 test function, scalar or not, or a component of one.
         dx: A cell measure, to integrate over tagged cells only.
         degree: The polynomial degree up to which the quadrature is exact.
-        velocity: b. The flux b u is then added to F, with u taken as `convection` says.
+        velocity: A velocity b. It adds the flux b u to F, with u taken as `convection` says.
         carried: That u, a scalar P1 trial function or function, or a component of one.
         convection: "upwind", "central", or "weighted" between them, as in `solve`.
         diffusion: A, from which "weighted" takes the Péclet number. Its flux belongs into F.

@@ -218,7 +218,7 @@ class AdaptiveMesh:
         Args:
             cells: Groups of the cells whose centroid is selected.
             boundaries: Groups of the boundary facets whose vertices are all selected.
-            interfaces: Likewise, of interior facets.
+            interfaces: Groups of the interior facets whose vertices are all selected.
 
         Example:
             >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)

@@ -36,7 +36,7 @@ class Solution:
         mesh: The mesh.
         u: A scalar Lagrange function of degree 1, 2 or 3 on that mesh, which is copied.
         method: The discretisation that it came from, as for `solve`.
-        convection: Likewise.
+        convection: The convective flux that it came from, as for `solve`.
 
     Attributes:
         mesh: The `AdaptiveMesh`.
