@@ -181,3 +181,7 @@ class Layout:
     def lowest_place(self, simplices: Array) -> str | None:
         """Write the lowest centre of all ranks' simplices (n, vertices), if any. Collective."""
         return lowest_place(self.comm, self.x[simplices, : self.dim].mean(axis=1))
+
+    def lowest_facet_place(self, facets: Array) -> str | None:
+        """Like `lowest_place`, for facets given as (cell, local facet). Collective."""
+        return self.lowest_place(topology.facet_vertices(self.cells, facets))

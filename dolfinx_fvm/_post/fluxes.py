@@ -24,7 +24,7 @@ from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Parts
 from dolfinx_fvm._discrete.system import System
 from dolfinx_fvm._mesh.groups import Tag
-from dolfinx_fvm._mesh.topology import cells_with, facet_vertices
+from dolfinx_fvm._mesh.topology import cells_with
 
 #: One side of an interface: a cell tag, or a function from the cells' centres (d, n) to n bools.
 Side = Tag | Callable[[Array], Array]
@@ -88,7 +88,7 @@ class Fluxes:
             return self._total(self.boundary)
         facets = self._layout.labelled_facets(self._system.space.forest.facet_groups.labels(tag))
         rows = self.boundary.find(facets)
-        place = self._place(facets[rows < 0])
+        place = self._layout.lowest_facet_place(facets[rows < 0])
         if place:
             raise ValueError(
                 f"The tag {tag!r} has an interior facet at {place}. Use interface_flux for it."
@@ -108,7 +108,7 @@ class Fluxes:
         is_inside = self._side(out_of, neighbours=pairs[is_tagged, ::2])
         first_is_inside = is_inside[pairs[:, 0]]
         is_rim = first_is_inside != is_inside[pairs[:, 2]]
-        place = self._place(pairs[is_tagged & ~is_rim, :2])
+        place = self._layout.lowest_facet_place(pairs[is_tagged & ~is_rim, :2])
         if place:
             raise ValueError(
                 f"The facet of {tag!r} at {place} does not have the chosen side on exactly one of "
@@ -209,10 +209,6 @@ class Fluxes:
                 softest = min(softest, np.abs(matrices).max(axis=1).min())
         least, greatest = extremes(self._comm, self._u[0])
         return float(reduce(self._comm, softest, MPI.MIN)) * (greatest - least)
-
-    def _place(self, facets: Array) -> str | None:
-        """Write the place of one of these facets, if any rank has one."""
-        return self._layout.lowest_place(facet_vertices(self._layout.cells, facets))
 
 
 def _plain_flux(method: Method) -> Kernel:

@@ -7,8 +7,6 @@ import ufl
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce, together
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._mesh.layout import Layout
-from dolfinx_fvm._mesh.topology import facet_vertices
 from dolfinx_fvm._problem.problem import DefaultZero
 
 # A polygon lets a little of a flow along a curved wall pass, and so does a computed velocity. So an
@@ -29,7 +27,7 @@ def doubtful_conditions(system: System) -> list[str]:
     facets = system.facets[rest]
     has_flux_conditions = problem.neumann or problem.robin or problem.inflow
     if isinstance(problem.dirichlet, DefaultZero) and has_flux_conditions:
-        place = _lowest_place(system.space.layout, facets)
+        place = system.space.layout.lowest_facet_place(facets)
         return [
             f"The boundary that the flux conditions leave, as at {place}, is held at u = 0, since "
             "dirichlet is 0 by default. Pass dirichlet=None to insulate it, or dirichlet=0 if you "
@@ -98,8 +96,4 @@ def _inlet(system: System, facets: Array) -> str | None:
         counts = is_main_inlet or inflow > _SHARE_OF_COMPUTED_FLOW * flow
     else:
         counts = inflow > _SHARE_OF_FLOW * flow or fastest > _SHARE_OF_SPEED * mean_speed
-    return _lowest_place(space.layout, facets[speeds > 0.9 * fastest]) if counts else None
-
-
-def _lowest_place(layout: Layout, facets: Array) -> str | None:
-    return layout.lowest_place(facet_vertices(layout.cells, facets))
+    return space.layout.lowest_facet_place(facets[speeds > 0.9 * fastest]) if counts else None
