@@ -131,7 +131,7 @@ void push(int64_t owned, const int32_t *order, const int32_t *parents, double *a
 
 /* Solve a network of m nodes for its potentials, which replace the sources. `links` holds the
  * conductances above the diagonal. No pivot is found by subtraction, so none loses digits. */
-static inline void solve_network(int m, double *links, double *ground, double *sources) {
+static inline void solve_network(int64_t m, double *links, double *ground, double *sources) {
   double largest = 0;
   for (int i = 0; i < m; i++) {
     double *row = links + i * m, pivot = ground[i];
@@ -163,7 +163,7 @@ INLINE void solve_patches_in(int width, int64_t n, int64_t vertices, const int32
                              const double *surplus, int32_t *place, double *room, double *flows) {
   for (int64_t v = 0; v < vertices; v++) {
     const int32_t *around = corners + start[v];
-    int m = start[v + 1] - start[v];
+    int64_t m = start[v + 1] - start[v];
     if (m == 0 || around[0] >= n * width) continue;
     double *links = room, *ground = links + m * m, *potential = ground + m;
     double *conductance = potential + m;
