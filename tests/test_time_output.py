@@ -58,6 +58,7 @@ def test_a_bar_fits_the_terminal_and_ends_its_line(comm, capsys, monkeypatch, wi
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     monkeypatch.setenv("COLUMNS", str(width))
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.delenv("OMPI_COMM_WORLD_RANK", raising=False)
     for stop, percent in [(1, "100%"), (0.5, " 50%")]:
         for step in heating(comm, dt=0.25, verbose=True):
             if step.t == stop:
@@ -68,6 +69,17 @@ def test_a_bar_fits_the_terminal_and_ends_its_line(comm, capsys, monkeypatch, wi
         assert {len(bar) for bar in bars} == {width}
         assert bars[-1].startswith(percent)
         assert ("[#" in bars[-1] and "cells" in bars[-1]) == (width == 80)
+
+
+@pytest.mark.serial
+def test_the_terminal_that_open_mpi_makes_up_gets_lines(comm, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "0")
+    list(heating(comm, dt=0.25, verbose=True))
+    text = capsys.readouterr().out
+    assert "\r" not in text
+    assert [line.split()[0] for line in text.splitlines()] == ["0%", "25%", "50%", "75%", "100%"]
 
 
 def test_a_series_has_true_times_and_each_species(comm, shared_dir, decay):

@@ -24,8 +24,7 @@ class Progress:
         self._start = start
         self._until = until
         self._outputs = set(outputs)
-        is_terminal = sys.stdout is not None and sys.stdout.isatty()
-        self._has_bar = is_terminal and os.environ.get("TERM") != "dumb"
+        self._has_bar = _can_redraw()
         self._latest: StepRow | None = None
         self._is_line_open = False
         self._shown_at = -math.inf
@@ -70,6 +69,15 @@ class Progress:
     def _end_line(self) -> None:
         print(flush=True)
         self._is_line_open = False
+
+
+def _can_redraw() -> bool:
+    """Tell whether standard output is known to be a terminal on which a line can be rewritten."""
+    # Open MPI's launcher gives each rank a terminal, even if its own output goes to a file.
+    if "OMPI_COMM_WORLD_RANK" in os.environ:
+        return False
+    is_terminal = sys.stdout is not None and sys.stdout.isatty()
+    return is_terminal and os.environ.get("TERM") != "dumb"
 
 
 def _percent(share: float) -> str:
