@@ -24,6 +24,7 @@ _DTYPES: dict[str, type] = {
     "int64_t": np.int64,
     "uint64_t": np.uint64,
 }
+_INCLUDE = re.compile(r'^#include "(\w+\.h)"$', re.M)
 _PROTOTYPE = re.compile(r"^(void|int64_t) (\w+)\(([^)]*)\)", re.M)
 
 
@@ -40,7 +41,12 @@ class Loops:
 
     @functools.cached_property
     def _source(self) -> str:
-        return self._path.read_text(encoding="utf-8")
+        """The text with our own headers in it, so that a change in those compiles it anew."""
+
+        def header(include: re.Match[str]) -> str:
+            return self._path.with_name(include[1]).read_text(encoding="utf-8")
+
+        return _INCLUDE.sub(header, self._path.read_text(encoding="utf-8"))
 
     def load(self, comm: MPI.Intracomm) -> None:
         """Compile on one rank, ahead of the first call. Collective."""

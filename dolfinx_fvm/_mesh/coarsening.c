@@ -4,13 +4,13 @@
  * [v0 .. v(q-1), z ..] and [v1 .. vq, z ..], where z is their newest vertex. */
 #include <stdint.h>
 
-enum { WANTED = 1, VETOED = 2 };
+#include "codes.h"
 
-static inline int depth_of(const uint64_t *code) { return code[0] & 0xffff; }
+enum { WANTED = 1, VETOED = 2 };
 
 static inline int is_left_half(const uint64_t *code) {
   int level = depth_of(code) - 1;
-  return level >= 0 && !(code[1 + level / 64] >> (63 - level % 64) & 1);
+  return level >= 0 && half_at(code, level) == 0;
 }
 
 /* Tell whether no tag lies between two siblings, and the halves of each facet have one label. */

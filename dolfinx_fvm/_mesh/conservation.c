@@ -2,6 +2,8 @@
  * for the cells. A group has the row of its first old cell. */
 #include <stdint.h>
 
+#include "codes.h"
+
 typedef struct {
   double amount, least, greatest; /* the total, and the range of the densities */
 } Old;
@@ -9,8 +11,6 @@ typedef struct {
 typedef struct {
   double amount, weight, corners, room_above, room_below; /* totals, after clipping */
 } New;
-
-static inline int depth_of(const uint64_t *code) { return code[0] & 0xffff; }
 
 static inline Old describe(int64_t corners, const double *amounts, const double *weights) {
   Old group = {0, 0, 0};

@@ -5,12 +5,7 @@
 #include <stdint.h>
 #include <string.h>
 
-static inline int depth_of(const uint64_t *code) { return code[0] & 0xffff; }
-
-/* Return the half, 0 or 1, that a path takes at its cell of this depth. */
-static inline int half_at(const uint64_t *code, int depth) {
-  return code[1 + depth / 64] >> (63 - depth % 64) & 1;
-}
+#include "codes.h"
 
 /* Return Maubach's g for the cells that are so many bisections deeper than one with this g. */
 static inline int g_after(int d, int g, int bisections) {

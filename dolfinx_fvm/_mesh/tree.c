@@ -1,7 +1,7 @@
 /* The codes of cells in their bisection trees. See tree.py for their bits. */
 #include <stdint.h>
 
-static inline int depth_of(const uint64_t *code) { return code[0] & 0xffff; }
+#include "codes.h"
 
 /* Compare the places in tree order at which two cells start: -1, 0 or 1. */
 static inline int compare(int width, const uint64_t *a, const uint64_t *b) {
