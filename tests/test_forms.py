@@ -54,6 +54,16 @@ def test_the_divergence_theorem_holds_on_each_box(comm, d):
     assert defects.array[: 2 * V.dofmap.index_map.size_local] == pytest.approx(0, abs=1e-14)
 
 
+@pytest.mark.parametrize("flux", [lambda f: ufl.sin(f) + f**2, lambda f: f**3 / (1 + f)])
+def test_the_single_face_point_of_an_interval_does_not_disturb_a_volume_form(comm, flux):
+    V, _, v = arguments(helpers.grid(comm, 1, 4))
+    f = ufl.exp(5 * ufl.SpatialCoordinate(V.mesh)[0])
+    form = fvm.flux_form(ufl.as_vector([flux(f)]), v) + fvm.volume_form(f, v, degree=12)
+    balances = dolfinx.fem.assemble_vector(dolfinx.fem.form(form))
+    # The fluxes between the boxes cancel in the sum.
+    assert comm.allreduce(balances.array.sum()) == pytest.approx((np.exp(5) - 1) / 5)
+
+
 def test_linear_problem_with_tags_equals_solve_and_can_be_estimated(comm):
     mesh = helpers.tagged(helpers.jittered(comm, 2, 4))
     _, u, v = arguments(mesh.mesh)

@@ -167,3 +167,18 @@ def test_numbers_keep_their_last_digit(comm):
     kernel = Kernel(comm, ufl.as_vector([n * x[0] for n in numbers]), np.zeros((1, 2)))
     triangle = Inputs(np.eye(3), np.array([[0, 1, 2]], np.int32), {})
     assert kernel(triangle, np.zeros(1, np.int32)).tolist() == [numbers]
+
+
+@pytest.mark.parametrize("degree", [2, 3, 4, 5])
+def test_a_rule_with_one_point_beside_another(comm, degree):
+    domain = create_domain(2, 10**8 + 2)
+    x = ufl.SpatialCoordinate(domain)
+
+    def over(rule):
+        metadata = {"quadrature_points": rule.points, "quadrature_weights": rule.weights}
+        return ufl.dx(domain, scheme="custom", metadata=metadata)
+
+    form = x[0] ** 2 * over(simplex_rule(2, 1)) + x[0] ** 2 * over(simplex_rule(2, degree))
+    triangle = Inputs(np.eye(3), np.array([[2, 0, 1]], np.int32), {})
+    integral = Kernel(comm, form)(triangle, np.zeros(1, np.int32))
+    assert integral.item() == pytest.approx(1 / 18 + 1 / 12)

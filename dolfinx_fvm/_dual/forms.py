@@ -9,6 +9,7 @@ from ufl.classes import Expr
 from dolfinx_fvm._backend.checks import check_choice, is_integer
 from dolfinx_fvm._backend.cpp import CELL_NAMES
 from dolfinx_fvm._backend.expressions import as_expression, computable, without_integers
+from dolfinx_fvm._backend.kernels.rules import without_single_points
 from dolfinx_fvm._dual.convection import CONVECTIONS, convective_flux
 from dolfinx_fvm._dual.geometry import Box, Face
 from dolfinx_fvm._dual.quadrature import Rule, box_rule, face_rule, vertex_rule
@@ -58,10 +59,12 @@ def flux_form(
     rule = face_rule(domain.geometric_dimension, degree)
     dx = _with_rule(_over("cell", dx, domain), rule)
     if velocity is None and carried is None:
-        return ufl.inner(ufl.dot(F, face.normal), face.drop(v)) * dx
+        return without_single_points(ufl.inner(ufl.dot(F, face.normal), face.drop(v)) * dx)
     b, A = _checked_transport(velocity, carried, convection, diffusion, v, degree)
     form = convective_flux(convection, A, b, carried, face) * face.drop(v) * dx
-    return form if is_zero else form + ufl.dot(F, face.normal) * face.drop(v) * dx
+    if not is_zero:
+        form += ufl.dot(F, face.normal) * face.drop(v) * dx
+    return without_single_points(form)
 
 
 def volume_form(

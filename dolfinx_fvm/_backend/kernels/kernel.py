@@ -22,7 +22,7 @@ from ufl.utils.sorting import sorted_by_count
 
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.compiler import FUSED, SIGNED_ZEROS, library
-from dolfinx_fvm._backend.kernels import batch, source
+from dolfinx_fvm._backend.kernels import batch, rules, source
 from dolfinx_fvm._backend.loops import Loops, address
 from dolfinx_fvm._backend.parallel import together
 
@@ -103,6 +103,8 @@ class Kernel:
         self._constants = sorted_by_count(node for node in nodes if isinstance(node, ufl.Constant))
         if points is None:
             subject = integrand
+            if rules.has_several_rules(integrand):
+                subject = rules.without_single_points(integrand)
             d = integrand.geometric_dimension()
             sides = 2 if integrand.integrals_by_type("interior_facet") else 1
             self.size = math.prod(sides * a.ufl_element().dim for a in integrand.arguments())
