@@ -13,7 +13,7 @@ from dolfinx_fvm._algebra import krylov, options
 from dolfinx_fvm._algebra.blocks import Blocks
 from dolfinx_fvm._algebra.equations import free_dropped
 from dolfinx_fvm._algebra.options import Options
-from dolfinx_fvm._algebra.scaling import Nonlinear, Scaling, root_mean_squares
+from dolfinx_fvm._algebra.scaling import Nonlinear, Scaling
 from dolfinx_fvm._backend.arrays import Array
 
 _Reason = PETSc.SNES.ConvergedReason
@@ -130,7 +130,7 @@ class _Round:
         rows = [self._residual / self.linearisation.inertia, self.u - accuracy.origin, self.u]
         if step is not None:
             rows.append(step)
-        found = root_mean_squares(self._equations, np.array(rows))
+        found = self._equations.root_mean_square(np.array(rows))
         self._bounds, sizes, magnitudes = found[:3]
         round_off = 20 * np.finfo(float).eps * magnitudes
         self.allowed = np.max([accuracy.absolute, accuracy.relative * sizes, round_off], axis=0)

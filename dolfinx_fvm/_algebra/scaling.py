@@ -34,12 +34,11 @@ class Nonlinear(Protocol):
         """The flags of the values that are given."""
 
     @property
-    def shares(self) -> Array:
-        """The share of the domain that belongs to each owned vertex."""
-
-    @property
     def is_exact(self) -> bool:
         """Whether `linearised` gives the true derivative."""
+
+    def root_mean_square(self, values: Array) -> Array:
+        """Return the root mean square over the domain of each row of values (..., owned)."""
 
     def residual(self, u: Array) -> Array:
         """Return the residual, which is 0 where u is given. It need not be finite."""
@@ -49,12 +48,6 @@ class Nonlinear(Protocol):
 
     def advanced(self, u: Array, change: Array) -> Array:
         """Return u + change to first order, where u has the latest Jacobian."""
-
-
-def root_mean_squares(equations: Nonlinear, values: Array) -> Array:
-    """Return the root mean square over the domain of each row of values (..., owned)."""
-    sums = np.einsum("...i,...i,i->...", values, values, equations.shares)
-    return np.sqrt(reduce(equations.blocks.halo.comm, sums))
 
 
 class Scaling:

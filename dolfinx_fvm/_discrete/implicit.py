@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_fvm._algebra.anderson import fixed_point
 from dolfinx_fvm._algebra.blocks import Blocks
 from dolfinx_fvm._algebra.newton import Accuracy, Newton, Root
-from dolfinx_fvm._algebra.scaling import Linearisation, root_mean_squares
+from dolfinx_fvm._algebra.scaling import Linearisation
 from dolfinx_fvm._backend.arrays import Array
 from dolfinx_fvm._backend.parallel import reduce
 from dolfinx_fvm._discrete.bending import bent, fenced
@@ -54,11 +54,6 @@ class Implicit:
         return self.rates.fixed
 
     @property
-    def shares(self) -> Array:
-        """See `Nonlinear`."""
-        return self.rates.space.shares
-
-    @property
     def is_exact(self) -> bool:
         """See `Nonlinear`."""
         return not self.rates.is_limited
@@ -75,6 +70,10 @@ class Implicit:
         if has_roots.any():
             lower = np.where(has_roots[:, None] & (known >= 0), 0, -np.inf)
             self.fences = (lower, np.array(np.inf))
+
+    def root_mean_square(self, values: Array) -> Array:
+        """See `Nonlinear`."""
+        return self.rates.space.root_mean_square(values)
 
     def residual(self, u: Array) -> Array:
         """See `Nonlinear`."""
@@ -99,7 +98,7 @@ class Implicit:
             inertia += storage.moderated(u, self.capacities)
         # Where nothing answers a change of u, as where A and m′ vanish, we lend a diagonal.
         means = reduce(self.blocks.halo.comm, inertia.sum(axis=1))
-        least = np.where(means > 0, 1e-9 * means, 1.0)[:, None] * self.shares
+        least = np.where(means > 0, 1e-9 * means, 1.0)[:, None] * self.rates.space.shares
         if (inertia < least).any():
             self.blocks.add_to_diagonal(values, np.where(inertia == 0, least, 0.0))
         self._latest = Linearisation(values, np.maximum(inertia, least))
@@ -133,9 +132,9 @@ class Implicit:
         self, newton: Newton, u: Array, accuracy: Accuracy
     ) -> tuple[Array | None, int]:
         """Iterate with the latest Jacobian, whose M-matrix alone may converge slowly."""
-        sizes = root_mean_squares(self, u - accuracy.origin)
+        sizes = self.root_mean_square(u - accuracy.origin)
         allowed = np.maximum(accuracy.absolute, accuracy.relative * sizes)
-        magnitudes = root_mean_squares(self, u)
+        magnitudes = self.root_mean_square(u)
         if not np.isfinite(magnitudes).all():
             return None, 0
         units = np.where(magnitudes > 0, magnitudes, 1.0)[:, None]

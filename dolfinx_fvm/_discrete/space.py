@@ -217,6 +217,11 @@ class Space:
         shares = self._integrals(chosen[:, :, 0], exact.barycentric)
         return self.halo.collect(self.sum_by_unknown(self.owned_cells, shares))
 
+    def root_mean_square(self, values: Array) -> Array:
+        """Return that over the domain of each row of (..., owned vertices). Collective."""
+        sums = np.einsum("...i,...i,i->...", values, values, self.shares)
+        return np.sqrt(reduce(self.comm, sums))
+
     def mean(self, values: Array) -> float:
         """Return the mean of a function over the domain. Collective."""
         integrals = self.test_integrals(with_boxes=False)

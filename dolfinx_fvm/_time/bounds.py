@@ -17,7 +17,6 @@ from dolfinx_fvm._backend.parallel import any_rank, reduce
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
 from dolfinx_fvm._problem.expressions import terminals_of
-from dolfinx_fvm._time.sizes import root_mean_square
 from dolfinx_fvm._time.state import Grid, State
 
 _REACHES = (1, 2, 2, 4, 8)  # In cells, for one round of trading after another.
@@ -164,7 +163,7 @@ def restored(grid: Grid, u: Array, bounds: Sequence[Bound], noise: Array) -> Res
         for reach in (*_REACHES, 0):
             lacking = np.maximum(-margins, 0)
             lack, room = reduce(space.comm, [lacking.sum(), margins.clip(min=0).sum()])
-            size = root_mean_square(space, lacking / divisors)
+            size = space.root_mean_square(lacking / divisors)
             if size <= _NEGLIGIBLE * noise[species] and lack <= 0.1 * room:
                 break
             if reach == 0 or room == 0:
@@ -186,7 +185,7 @@ def with_total(grid: Grid, u: Array, amounts: Array, noise: Array) -> tuple[Arra
     held = grid.storage.amounts(u)
     lack, size = reduce(space.comm, [(amounts - held).sum(axis=1), np.abs(held).sum(axis=1)])
     shape, slope = _gentlest_shape(grid, u, lack)
-    lengths = root_mean_square(space, shape)
+    lengths = space.root_mean_square(shape)
     for _ in range(8):
         factors = (lack / np.where(slope > 0, slope, np.inf)).clip(min=-1)
         # Where nothing can be stored, as in saturated soil, the amounts say nothing of u.

@@ -14,7 +14,7 @@ from dolfinx_fvm._time.schedule import Schedule
 from dolfinx_fvm._time.sdirk import StepError, Stepper, Trial
 from dolfinx_fvm._time.settings import TimeSettings
 from dolfinx_fvm._time.shocks import courant_at_shocks
-from dolfinx_fvm._time.sizes import Sizes, root_mean_square
+from dolfinx_fvm._time.sizes import Sizes
 from dolfinx_fvm._time.state import State
 
 #: The most by which a step is longer than the one before,
@@ -68,7 +68,7 @@ class Control:
         scaled = np.abs([trial.error, trial.correction]) / divisors
         if unresolved is not None:  # At a jump, a step need not be more exact than the mesh is.
             scaled = (scaled - unresolved).clip(min=0)
-        error, correction = root_mean_square(trial.state.grid.space, scaled)
+        error, correction = trial.state.grid.space.root_mean_square(scaled)
         ratio = float(np.max(error + _CORRECTION_WEIGHT * correction)) / _TIME_ERROR
         ratio = max(ratio, (courant_at_shocks(trial.state, dt) / _COURANT) ** 2)
         return ratio if math.isfinite(ratio) else 1e9
@@ -117,7 +117,7 @@ class Control:
 
     def first_dt(self, state: State, sizes: Sizes) -> float:
         """Return a step in which no species changes by much, at its first rate."""
-        speeds = root_mean_square(state.grid.space, state.slope)
+        speeds = state.grid.space.root_mean_square(state.slope)
         is_known = (speeds > 0) & (sizes.size > 0)
         shortest = (sizes.size[is_known] / speeds[is_known]).min(initial=self._first_tenth(state))
         return max(math.sqrt(self._settings.rtol) * shortest, 1e3 * math.ulp(state.t))

@@ -13,7 +13,6 @@ from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
 from dolfinx_fvm._time import first_mesh, remeshing
 from dolfinx_fvm._time.narrow import NarrowSources
 from dolfinx_fvm._time.remeshing import Budget, Wish
-from dolfinx_fvm._time.sizes import root_mean_square
 from dolfinx_fvm._time.state import State, moved
 
 _RARELY = 6  # Sources that the mesh resolves with ease are looked at once in so many steps.
@@ -81,7 +80,7 @@ class Follower:
             return state
         new, forced = moved(state, mesh_of(forest))
         if not self._has_warned_of_capacity:
-            shifts, magnitudes = root_mean_square(new.grid.space, np.array([forced, new.u]))
+            shifts, magnitudes = new.grid.space.root_mean_square(np.array([forced, new.u]))
             if (shifts > 0.1 * self._rtol * magnitudes).any():
                 self._has_warned_of_capacity = True
                 warn(

@@ -13,11 +13,6 @@ _OF_FORECAST = 0.5
 _ROUND_OFF = 1e-9  # Differences under this share of u count as none.
 
 
-def root_mean_square(space: Space, values: Array) -> Array:
-    """Return the root mean square over the domain of each row of (..., owned). Collective."""
-    return np.sqrt(reduce(space.comm, np.einsum("...i,...i,i->...", values, values, space.shares)))
-
-
 @dataclass(frozen=True)
 class Sizes:
     """What a run knows of the size of each species. The arrays are (species,).
@@ -55,7 +50,7 @@ class Sizes:
 
     def after(self, space: Space, u: Array) -> "Sizes":
         """Return the sizes once the run has reached these values. Collective."""
-        magnitude, distance = root_mean_square(space, np.array([u, u - self.level[:, None]]))
+        magnitude, distance = space.root_mean_square(np.array([u, u - self.level[:, None]]))
         spread = np.maximum(self.spread, distance)
         # Only a species that starts from 0 has no size of its own to begin with.
         from_zero = np.where(self.level == 0, self.forecast, 0.0)
@@ -80,7 +75,7 @@ class Sizes:
             late: Those of the second.
             shares: A species gets a forecast if its distance so far is under this share of it.
         """
-        first, second = root_mean_square(space, np.array([early, late]) - self.level[:, None])
+        first, second = space.root_mean_square(np.array([early, late]) - self.level[:, None])
         forecast = np.maximum(_OF_FORECAST * np.minimum(2 * first, second), 1e-3 * second)
         is_starting = np.maximum(self.spread, self.forecast) < shares * forecast
         return replace(self, forecast=np.where(is_starting, forecast, self.forecast))
