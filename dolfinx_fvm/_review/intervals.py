@@ -78,8 +78,7 @@ def _rising(function: Callable[..., Array]) -> Callable[..., Interval]:
 
 
 def _hull(*values: Array) -> Interval:
-    stacked = np.array(np.broadcast_arrays(*values))
-    return Interval(np.fmin.reduce(stacked), np.fmax.reduce(stacked))
+    return Interval(functools.reduce(np.fmin, values), functools.reduce(np.fmax, values))
 
 
 def _product(a: Interval, b: Interval) -> Interval:

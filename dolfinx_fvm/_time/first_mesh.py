@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_fvm._algebra.blocks import extended
 from dolfinx_fvm._backend.arrays import Array
-from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce
+from dolfinx_fvm._backend.parallel import extremes, reduce
 from dolfinx_fvm._discrete.initial import Formula, Initial
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._discrete.space import Space
@@ -17,7 +17,9 @@ from dolfinx_fvm._mesh.adaptive import mesh_of
 from dolfinx_fvm._mesh.forest import Forest
 from dolfinx_fvm._mesh.projection import gaps
 from dolfinx_fvm._mesh.topology import facet_vertices
-from dolfinx_fvm._review.sources import can_hide, cells_that_miss
+from dolfinx_fvm._review.features import can_hide
+from dolfinx_fvm._review.search import Finding
+from dolfinx_fvm._review.sources import Features
 from dolfinx_fvm._time.narrow import NarrowSources
 from dolfinx_fvm._time.remeshing import Budget, remeshed, squared_errors, wish_for
 from dolfinx_fvm._time.sizes import Sizes
@@ -67,9 +69,10 @@ def fitted(
         space = Space(mesh_of(forest), methods[0].measure)
         bisections, is_resolved = _wanted(space, initial, rtol, atol, limit)
         if may_miss:
-            unseen = _unseen_cells(space, initial, methods[0])
-            may_miss = any_rank(space.comm, unseen)
-            bisections[unseen] = forest.layout.dim + 1
+            findings = unseen(space, initial, methods[0])
+            may_miss = bool(findings)
+            for finding in findings:
+                bisections[list(finding.cells)] = forest.layout.dim + 1
         if is_resolved and not may_miss:
             break
         finer = remeshed(forest, bisections, limit, may_merge=False)
@@ -85,7 +88,7 @@ def seeing(
     """Refine a mesh until it resolves the narrow sources that there are at a time."""
     for _ in range(_MOST_ROUNDS if sources else 0):
         systems = systems_on(mesh_of(forest), methods)
-        wish = sources.wish(systems, [t], Budget.whole(limit), search=True)
+        wish = sources.wish(systems, [t], Budget.whole(limit))
         if not wish.is_too_coarse:
             break
         finer = remeshed(forest, wish.bisections, limit, may_merge=False)
@@ -93,6 +96,17 @@ def seeing(
             break
         forest = finer
     return forest
+
+
+def unseen(space: Space, initial: Initial, method: Method) -> list[Finding]:
+    """Return what this rank misses of each feature of the initial values that the mesh misses."""
+    findings = []
+    for formula in initial.species:
+        if isinstance(formula, Formula) and can_hide(formula.expression):
+            system = replace(system_in(space, method), data=formula.data(space))
+            features = Features(method, formula.expression, is_on_cells=True)
+            findings += features.unseen(system, space.owned_cells)
+    return findings
 
 
 def _wanted(
@@ -117,16 +131,6 @@ def _wanted(
     squares = np.maximum(squares, (misfits / divisors / divisors).sum(axis=0) / volumes)
     wish = wish_for(space, squares, length, rtol, Budget.whole(limit))
     return wish.bisections, wish.error <= 0.8 or not wish.wants_refining
-
-
-def _unseen_cells(space: Space, initial: Initial, method: Method) -> list[int]:
-    formulas = [each for each in initial.species if isinstance(each, Formula)]
-    cells = []
-    for formula in formulas:
-        if can_hide(formula.expression):
-            system = replace(system_in(space, method), data=formula.data(space))
-            cells += cells_that_miss(system, formula.expression, space.owned_cells)
-    return cells
 
 
 def _curved_cells(forest: Forest, rtol: float) -> Array:

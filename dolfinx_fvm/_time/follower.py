@@ -11,11 +11,10 @@ from dolfinx_fvm._discrete.initial import Initial
 from dolfinx_fvm._discrete.methods import Method
 from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of, mesh_of
 from dolfinx_fvm._time import first_mesh, remeshing
+from dolfinx_fvm._time.lookout import Lookout
 from dolfinx_fvm._time.narrow import NarrowSources
 from dolfinx_fvm._time.remeshing import Budget, Wish
 from dolfinx_fvm._time.state import State, moved
-
-_RARELY = 6  # Sources that the mesh resolves with ease are looked at once in so many steps.
 
 
 class Follower:
@@ -26,15 +25,20 @@ class Follower:
     """
 
     def __init__(
-        self, mesh: AdaptiveMesh, methods: Sequence[Method], rtol: float, limit: float
+        self,
+        mesh: AdaptiveMesh,
+        methods: Sequence[Method],
+        lookout: Lookout,
+        rtol: float,
+        limit: float,
     ) -> None:
         """Take the user's mesh, and the most cells that any may have."""
         self.coarsest = mesh_of(first_mesh.with_floor(forest_of(mesh), methods, rtol, limit))
+        self._lookout = lookout
         self._methods = methods
         self._rtol = rtol
         self._limit = limit
-        self._sources = NarrowSources(methods, rtol)
-        self._steps_unwatched = 0  # For how many more steps the sources need no look.
+        self._sources = NarrowSources(lookout, rtol)
         self._has_warned_of_capacity = False
 
     def first_mesh(self, initial: Initial, atol: Array, soon: float) -> AdaptiveMesh:
@@ -49,7 +53,7 @@ class Follower:
         space = state.grid.space
         if wish.wants_new_mesh(space.forest, budget) and self._sources:
             systems = state.grid.rates.frozen(state.u)
-            wish = wish.joined(space.comm, self._sources.wish(systems, [t], budget, search=False))
+            wish = wish.joined(space.comm, self._sources.wish_in_sight(systems, [t], budget))
         if not wish.wants_new_mesh(space.forest, budget):
             return state, budget
         state = self._remeshed(state, wish, may_merge=True)
@@ -60,18 +64,19 @@ class Follower:
         """Return the state on a finer mesh, or itself if that is not needed or not possible."""
         return self._remeshed(state, wish, may_merge=False) if wish.is_too_coarse else state
 
-    def seeing(self, state: State, times: Sequence[float], budget: Budget, is_new: bool) -> State:
-        """Refine until the sources are resolved at some times. `is_new` if they may have jumped."""
-        self._steps_unwatched -= 1
-        if not self._sources or (self._steps_unwatched > 0 and not is_new):
-            return state
-        while True:
-            wish = self._sources.wish(state.grid.rates.frozen(state.u), times, budget, is_new)
-            finer = self.refined(state, wish)
+    def seeing(self, state: State, times: Sequence[float], budget: Budget) -> State:
+        """Refine until the sources are resolved at some times."""
+        while self._sources:
+            systems = state.grid.rates.frozen(state.u)
+            wish = self._sources.wish(systems, times, budget)
+            if not wish.is_too_coarse:
+                break
+            finer = self._remeshed(state, wish, may_merge=False)
             if finer is state:
-                self._steps_unwatched = _RARELY if 0 < wish.error < 0.5 else 0
-                return state
+                self._lookout.review(systems, times)
+                break
             state = finer
+        return state
 
     def _remeshed(self, state: State, wish: Wish, may_merge: bool) -> State:
         old = state.grid.space.forest

@@ -24,11 +24,12 @@ from dolfinx_fvm._mesh.adaptive import AdaptiveMesh, forest_of
 from dolfinx_fvm._post.norms import errors
 from dolfinx_fvm._problem.coupled import Coupled, problems_of
 from dolfinx_fvm._problem.problem import Problem
-from dolfinx_fvm._time import remeshing
+from dolfinx_fvm._time import first_mesh, remeshing
 from dolfinx_fvm._time.control import BOLDEST, MOST_CAREFUL, Control, step_factor
 from dolfinx_fvm._time.events import events_of
 from dolfinx_fvm._time.follower import Follower
 from dolfinx_fvm._time.ledger import Ledger, StepRow, make_step_row
+from dolfinx_fvm._time.lookout import Lookout
 from dolfinx_fvm._time.remeshing import Budget, Wish
 from dolfinx_fvm._time.schedule import Schedule
 from dolfinx_fvm._time.sdirk import GAMMA, StepError, Stepper, Trial
@@ -84,6 +85,7 @@ class March:
         coarsest: The mesh below which the run does not coarsen.
         cell_limit: The most cells that a mesh may have.
         schedule: The times to hit.
+        lookout: The search for sources that lie between the quadrature points.
         watch: The seconds that this rank has spent, by phase.
     """
 
@@ -120,9 +122,12 @@ class March:
             self.initial = Initial(initial, self.methods, forest, settings.start)
             events = events_of(systems_on(mesh, self.methods), settings.start, settings.until)
             self.schedule = Schedule(settings, events)
+            self.lookout = Lookout(self.methods, settings)
             self._follower = None
             if settings.adaptive:
-                self._follower = Follower(mesh, self.methods, settings.rtol, self.cell_limit)
+                self._follower = Follower(
+                    mesh, self.methods, self.lookout, settings.rtol, self.cell_limit
+                )
         self.coarsest = mesh if self._follower is None else self._follower.coarsest
         # A fixed step cannot be shortened, so its solver must be patient.
         patience = {} if settings.dt is None else {"snes_max_it": 200, "snes_linesearch_max_it": 40}
@@ -175,9 +180,7 @@ class March:
             rejected += 1
             t = self.schedule.step_end(state.t, dt)
             tau = t - state.t
-            if follower:
-                stages = [state.t + GAMMA * tau, t - 1e-6 * tau]
-                state = follower.seeing(state, stages, budget, is_event and not rejected)
+            state = self._seeing(state, [state.t + GAMMA * tau, t - 1e-6 * tau], budget)
             try:
                 trial = control.trial(state, t, sizes)
             except StepError as error:
@@ -206,6 +209,14 @@ class March:
         # A step that was cut short to hit a time says little against a longer one.
         next_dt = min(tau * step_factor(ratio), max(growth * tau, dt))
         return _Accepted(trial, new_sizes, wish, next_dt, min(boldness**1.3, BOLDEST), rejected)
+
+    def _seeing(self, state: State, times: Sequence[float], budget: Budget) -> State:
+        """Return the state on a mesh that sees the sources at some times, or warn."""
+        if self._follower:
+            return self._follower.seeing(state, times, budget)
+        if self.lookout.densities:
+            self.lookout.review(state.grid.rates.frozen(state.u), times)
+        return state
 
     def _after(self, moment: Moment, step: _Accepted, budget: Budget, iterations: int) -> Moment:
         state = step.trial.state
@@ -253,6 +264,8 @@ class March:
                 mesh = self._follower.first_mesh(self.initial, self._control.atol, soon)
             grid = Grid.on(mesh, self.methods, start)
             state = initial_state(grid, start, self.initial.values(grid.space))
+            for finding in first_mesh.unseen(grid.space, self.initial, self.methods[0]):
+                self.lookout.report(self.comm, start, "the initial values", finding)
             self._check_diffusion(state)
             sizes = self._control.first_sizes(state)
         ledger = Ledger.opened(*state.totals())

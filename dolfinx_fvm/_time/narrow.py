@@ -5,134 +5,54 @@ quadrature would then get its power wrong, or lose it. So the sources have a wis
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-from ufl.core.expr import Expr
 
-from dolfinx_fvm._backend.arrays import Array, sum_by
-from dolfinx_fvm._backend.kernels.kernel import Kernel
-from dolfinx_fvm._backend.parallel import any_rank, extremes, reduce
-from dolfinx_fvm._discrete.measure import Graded
-from dolfinx_fvm._discrete.methods import Method
+from dolfinx_fvm._backend.parallel import any_rank
 from dolfinx_fvm._discrete.system import System
-from dolfinx_fvm._dual.quadrature import Rule, near_vertex_rule
-from dolfinx_fvm._problem.conditions import Condition
-from dolfinx_fvm._problem.sources import FacetSource
-from dolfinx_fvm._review.sources import can_hide, cells_that_miss
-from dolfinx_fvm._time.remeshing import Budget, Wish, wish_for
+from dolfinx_fvm._time.lookout import Lookout
+from dolfinx_fvm._time.remeshing import Budget, Wish, round_off_size, wish_for
 
-_SLACK = 6  # Times rtol, for a source's error of interpolation. Most of that cancels in its sum.
-_STEEP_FALL = 3  # A source that seems to fall by this factor may have moved out of sight.
-
-
-class _Density(NamedTuple):
-    """A source of the species with an index, and the kernel for its misfit, square and measure."""
-
-    species: int
-    expression: Expr
-    place: Condition | FacetSource | None
-    kernel: Graded
+_MOST_DOUBT = 0.25  # Times rtol. A cell with a larger doubt is cut before the step,
+_AIM = 0.25  # and a new mesh is made for this share of that.
 
 
 class NarrowSources:
-    """Watches those sources of a run that can lie between the quadrature points."""
+    """Wishes for a mesh that integrates the sources that a `Lookout` watches."""
 
-    def __init__(self, methods: Sequence[Method], rtol: float) -> None:
-        """Compile."""
+    def __init__(self, lookout: Lookout, rtol: float) -> None:
+        """Take the run's tolerance."""
+        self._lookout = lookout
         self._rtol = rtol
-        self._densities = [
-            _Density(species, expression, place, _compile(method, expression, place is None))
-            for species, method in enumerate(methods)
-            for expression, place in _sources(method)
-            if can_hide(expression)
-        ]
-        self._sizes = np.zeros(len(self._densities))  # The latest root mean squares.
 
     def __bool__(self) -> bool:
-        return bool(self._densities)
+        return bool(self._lookout.densities)
 
-    def wish(
-        self, systems: Sequence[System], times: Sequence[float], budget: Budget, search: bool
-    ) -> Wish:
-        """Return the mesh on which the sources are integrated well at some times.
-
-        Args:
-            systems: Those of the species.
-            times: The times.
-            budget: The cells that the mesh may have.
-            search: Whether to look for unseen parts even of those sources that are in sight.
-        """
+    def wish(self, systems: Sequence[System], times: Sequence[float], budget: Budget) -> Wish:
+        """Return the mesh on which the sources are seen, and integrated well, at some times."""
         space = systems[0].space
-        squares = np.zeros(space.layout.owned)
-        length = math.inf
-        unseen = []
-        for t in times:
-            present = [system.at_time(t) for system in systems]
-            for i, density in enumerate(self._densities):
-                system = present[density.species]
-                entities = _entities(system, density)
-                errors, own_length, size = self._errors(system, density.kernel, entities)
-                squares = np.maximum(squares, errors)
-                length = min(length, own_length)
-                if search or _STEEP_FALL * size <= self._sizes[i]:
-                    unseen += cells_that_miss(system, density.expression, entities)
-                self._sizes[i] = size
+        unseen = self._lookout.cells(systems, times)
+        bisections = np.full(space.layout.owned, -math.inf)
+        bisections[unseen] = space.layout.dim + 1
+        wish = self.wish_in_sight(systems, times, budget)
+        return wish.with_at_least(bisections, any_rank(space.comm, unseen))
+
+    def wish_in_sight(
+        self, systems: Sequence[System], times: Sequence[float], budget: Budget
+    ) -> Wish:
+        """Like `wish`, for those parts of the sources that the quadrature sees."""
+        space = systems[0].space
+        misfits = [gauge.misfit(systems, t) for t in times for gauge in self._lookout.gauges]
+        squares = np.max([each.squares for each in misfits], axis=0)
+        length = min(each.length for each in misfits)
         wish = wish_for(space, squares, length, self._rtol, budget)
-        if not any_rank(space.comm, unseen):
-            return wish
-        self._sizes[:] = math.inf  # So the next mesh is searched too.
-        return wish.with_urgent(unseen, space.layout.dim + 1)
 
-    def _errors(
-        self, system: System, kernel: Graded, entities: Array
-    ) -> tuple[Array, float, float]:
-        """Return what `squared_errors` does, for a density. The last is its root mean square."""
-        space = system.space
-        owned = space.layout.owned
-        cells = entities if entities.ndim == 1 else entities[:, 0]
-        found = space.evaluate_unchecked(kernel, system.inputs(), entities)
-        misfits, squares, measures = np.nan_to_num(found, posinf=0).T
-        misfits = np.abs(misfits)
-        widths = space.volumes[cells] ** (1 / space.layout.dim)
-        sums = [squares.sum(), measures.sum(), (misfits / widths).sum()]
-        square, measure, variation = reduce(space.comm, sums)
-        if square == 0 or variation == 0:
-            return np.zeros(owned), math.inf, math.sqrt(square / (measure or 1))
-        size = math.sqrt(square / measure)
-        measures = np.maximum(measures, 1e-300)
-        shares = (misfits / (_SLACK * self._rtol * size)) ** 2 / (measures * measure)
-        _, peak = extremes(space.comm, np.sqrt(squares / measures))
-        length = self._rtol**2 * square / (peak * variation)
-        errors = sum_by(cells, shares, owned) * space.domain_volume / space.volumes[:owned]
-        return errors, length, size
-
-
-def _sources(method: Method) -> Iterator[tuple[Expr, Condition | FacetSource | None]]:
-    law = method.law
-    assert law.in_time is not None
-    for density in (law.in_time.given, law.in_time.reacting):
-        if density is not None:
-            yield density, None
-    if law.symbols.d > 1:
-        yield from ((each.density, each) for each in law.facet_sources)
-        yield from ((each.g, each) for each in law.conditions if not each.is_dirichlet)
-
-
-def _entities(system: System, density: _Density) -> Array:
-    return system.space.owned_cells if density.place is None else system.facets_of(density.place)
-
-
-def _compile(method: Method, density: Expr, is_on_cells: bool) -> Graded:
-    """Compile how far the vertices misjudge a density, and the integrals of its square and 1."""
-    measure = method.measure
-    over = measure.over_cells if is_on_cells else measure.over_facets
-    d = measure.d if is_on_cells else measure.d - 1
-    outer = over([-density, density**2 / 2, 0], near_vertex_rule(d))
-
-    def kernel(rule: Rule) -> Kernel:
-        return measure.compile(over([density, density**2 / 2, 1], rule) + outer)
-
-    large = kernel(method.large_rule(d))
-    return Graded(large, kernel(measure.sample_rule) if is_on_cells else large)
+        # The mean square says too little about the power of a spot that only a few points see.
+        d = space.layout.dim
+        doubts = np.max([each.doubts for each in misfits], axis=0) / (_MOST_DOUBT * self._rtol)
+        doubts[space.volumes[: space.layout.owned] < round_off_size(space) ** d] = 0
+        # A bisection divides the doubt of a smooth density by 2^(1 + 2/d).
+        bisections = np.log2(doubts / _AIM + 1e-300) / (1 + 2 / d)
+        is_urgent = any_rank(space.comm, (doubts > 1).any())
+        return wish.with_at_least(bisections.clip(max=d + 1), is_urgent)

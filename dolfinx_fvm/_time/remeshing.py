@@ -84,11 +84,14 @@ class Wish:
     is_cut_short: bool
     unresolved: Array | None
 
-    def with_urgent(self, cells: list[int], bisections: int) -> "Wish":
-        """Return the wish with some owned cells that must be cut at once. Not collective."""
-        wanted = self.bisections.copy()
-        wanted[cells] = bisections
-        return replace(self, bisections=wanted, is_too_coarse=True, wants_refining=True)
+    def with_at_least(self, bisections: Array, is_urgent: bool) -> "Wish":
+        """Return the wish with a lower bound for each k. Not collective."""
+        return replace(
+            self,
+            bisections=np.maximum(self.bisections, bisections),
+            is_too_coarse=self.is_too_coarse or is_urgent,
+            wants_refining=self.wants_refining or is_urgent,
+        )
 
     def joined(self, comm: MPI.Intracomm, other: "Wish") -> "Wish":
         """Return the wish for a mesh that serves another wish too. The errors stay ours."""
@@ -155,7 +158,7 @@ def wish_for(space: Space, squares: Array, length: float, rtol: float, budget: B
 
     # In the mean square, a jump would want cells of the size rtol², to no use.
     width = _JUMP_WIDTH * length / rtol
-    finest = max(min(width, rtol**0.5 * space.domain_volume ** (1 / d)), _round_off(space))
+    finest = max(min(width, rtol**0.5 * space.domain_volume ** (1 / d)), round_off_size(space))
     room = np.maximum(log_volumes - math.log2(finest**d / math.factorial(d)), 0)
     most = np.minimum(room, d + 1)
 
@@ -204,7 +207,7 @@ def remeshed(forest: Forest, bisections: Array, limit: float, may_merge: bool) -
     return forest
 
 
-def _round_off(space: Space) -> float:
+def round_off_size(space: Space) -> float:
     """Return the size below which cells would lose the digits of their coordinates."""
     return 1e-9 * extremes(space.comm, np.abs(space.layout.x))[1]
 
